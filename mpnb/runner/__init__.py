@@ -1,0 +1,1 @@
+"""The `mpnb` command. Its Python interface is not public."""

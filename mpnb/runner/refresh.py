@@ -1,0 +1,81 @@
+"""Re-execute a notebook in place, so that the same notebook always gives the same file."""
+
+import base64
+import hashlib
+import io
+from pathlib import Path
+from typing import Any
+
+import nbformat
+from PIL import Image
+
+from mpnb.runner.catalogue import read
+from mpnb.runner.files import write
+from mpnb.runner.kernel import execute
+
+__all__ = ["refresh"]
+
+LANGUAGE = {"name": "python", "file_extension": ".py", "pygments_lexer": "ipython3"}
+
+
+def refresh(path: Path) -> bool:
+    """Store new outputs in the notebook, and say if it changed. A failure leaves it alone."""
+    before, old = path.read_bytes(), read(path)
+    run = execute(old, {}, path.parent, capture=False, progress=path.stem)
+    if run.error:
+        raise ValueError(f"{path.stem} failed at {run.error}")
+    new = run.notebook
+    for key in ("papermill", "widgets"):
+        new.metadata.pop(key, None)
+    new.metadata.language_info = LANGUAGE
+    new.nbformat_minor = max(new.nbformat_minor, 5)  # the first with cell ids
+
+    known = {_pixels(data["image/png"]): data["image/png"] for data in _pictures(old)}
+    for data in _pictures(new):  # another machine may compress the same picture differently
+        data["image/png"] = known.get(_pixels(data["image/png"]), data["image/png"])
+    ids: set[str] = set()
+    for cell in new.cells:
+        cell.id = cell.source
+        while (digest := hashlib.sha256(cell.id.encode()).hexdigest()[:8]) in ids:
+            cell.id = digest
+        cell.id = digest
+        ids.add(digest)
+        for key in ("papermill", "execution", "collapsed", "scrolled", "editable", "slideshow"):
+            cell.metadata.pop(key, None)
+        if not cell.metadata.get("tags"):
+            cell.metadata.pop("tags", None)
+        if cell.cell_type == "code":
+            cell.outputs = _join_streams(cell.outputs)
+
+    after = (nbformat.writes(new) + "\n").encode()
+    if path.read_bytes() != before:
+        raise ValueError(
+            f"{path.stem} was edited while it ran, and is left alone: refresh it again"
+        )
+    if after != before:
+        write(path.resolve(), after)
+    return after != before
+
+
+def _pictures(notebook: Any) -> list[Any]:
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return [output.data for output in outputs if "image/png" in output.get("data", {})]
+
+
+def _pixels(png: str) -> object:
+    try:
+        image = Image.open(io.BytesIO(base64.b64decode(png)))
+        return image.size, hashlib.sha256(image.convert("RGBA").tobytes()).digest()
+    except (OSError, ValueError):  # a damaged picture is just what a refresh mends
+        return png
+
+
+def _join_streams(outputs: list[Any]) -> list[Any]:
+    """Join neighbouring pieces of printed text, which the kernel cuts by the clock."""
+    joined: list[Any] = []
+    for output in outputs:
+        if joined and output.output_type == "stream" and joined[-1].get("name") == output.name:
+            joined[-1].text += output.text
+        else:
+            joined.append(output)
+    return joined
