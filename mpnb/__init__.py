@@ -1,0 +1,33 @@
+"""Finite-horizon optimal control by max-plus finite elements."""
+
+from mpnb import algebra, elements, examples
+from mpnb._checks import AccuracyWarning, settings
+from mpnb._solve import solve
+from mpnb.elements import Lipschitz, Quadratic
+from mpnb.finite_elements import FiniteElements, FlemingMcEneaney
+from mpnb.problem import Problem
+from mpnb.sets import Ball, Box, Finite, grid
+from mpnb.solution import Solution, Trajectory, load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Ball",
+    "Box",
+    "Finite",
+    "FiniteElements",
+    "FlemingMcEneaney",
+    "Lipschitz",
+    "Problem",
+    "Quadratic",
+    "Solution",
+    "Trajectory",
+    "algebra",
+    "elements",
+    "examples",
+    "grid",
+    "load",
+    "settings",
+    "solve",
+]

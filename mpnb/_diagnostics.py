@@ -1,0 +1,177 @@
+"""Warn when the paper's method was set up badly, judging from the computed value alone.
+
+An envelope that cannot follow the true value takes the shape of its own elements. So most checks
+look for stretches of several cells on which the result has the slope of a cone, has the
+curvature of a parabola, or rests on the outermost centre.
+"""
+
+import numpy as np
+
+from mpnb._checks import Array, show, warn
+from mpnb._expansion import Expansion
+from mpnb._hamiltonian import Hamiltonian
+from mpnb.algebra import _product, _residual
+from mpnb.elements import Elements, Lipschitz, Quadratic
+from mpnb.sets import Box
+
+_STRETCH = 4  # cells on each side of a point; shorter features are the elements' own scallops
+_SERIOUS = 0.05  # an estimated error of this part of the value's size deserves a warning
+
+
+class Diagnosis:
+    """The faults found in one result.
+
+    `rows` are the points at which A and B test, and `first_order` says whether B is from w + dt H.
+    """
+
+    def __init__(
+        self,
+        result: Expansion,
+        tests: Elements | None,
+        rows: Array,
+        H: Hamiltonian,
+        first_order: bool,
+    ) -> None:
+        self.result, self.tests, self.H = result, tests, H
+        window = result.window
+        self.cell = np.maximum(result.cell, tests._spacing() if tests else 0)
+        self.h = np.minimum(_STRETCH * self.cell, window._width / 6)
+        inner = self.inner = Box(window.lower + self.h, window.upper - self.h)
+        counts = np.clip(inner._width / self.cell, 5, {1: 400, 2: 24}.get(window.dim, 7))
+        self.x = inner._mesh(counts.astype(int) | 1)
+        self.moments = np.unique(np.linspace(0, result.steps, 6).round().astype(int))
+        self.lower, self.upper = window.lower.copy(), window.upper.copy()
+        self.short: dict[str, str] = {}  # faults that spoil only the outer part of the window
+        self.faults: dict[str, str] = {}
+
+        for n in self.moments:
+            slope, curve = self._derivatives(self.x, n)
+            self._check_shape("elements", result.elements, slope, curve)
+            if tests and n:
+                self._check_shape("tests", tests, slope, curve)
+        values = [result.value(self.x, n) for n in self.moments]
+        self.size = max(np.ptp(values), 1e-9 * (1 + np.abs(values).max()))
+        self._check_loss(rows)
+        self._check_dynamics(slope, first_order)
+
+    def report(self) -> Box | None:
+        """Issue the warnings. Return the part of the window that they leave trusted, if any."""
+        trusted, remark = None, ""
+        if not self.faults and np.all(self.lower < self.upper):
+            trusted = Box(self.lower, self.upper)
+            if self.short and self._paths_leave(trusted):
+                trusted = None
+            else:
+                ends = zip(self.lower, self.upper, strict=True)
+                part = " x ".join(f"[{low:.3g}, {high:.3g}]" for low, high in ends)
+                remark = f" The result can be trusted on {part} only."
+        for message in (self.short | self.faults).values():
+            warn(message + remark)
+        return trusted
+
+    def _derivatives(self, x: Array, n: int) -> tuple[Array, Array]:
+        shifts, h = np.diag(self.h)[:, :, None], self.h[:, None]
+        left, right = (np.array([self.result.value(x + s * e, n) for e in shifts]) for s in (-1, 1))
+        return (right - left) / (2 * h), (left + right - 2 * self.result.value(x, n)) / h**2
+
+    def _check_shape(self, name: str, family: Elements, slope: Array, curve: Array) -> None:
+        x, h, side = self.x, self.h[:, None], 1 if name == "elements" else -1
+        # A parabola touches the value at x from the centre x + side * c * slope.
+        needed = x + side * family.c * slope if isinstance(family, Quadratic) else x
+        room_below = needed - family._points.min(axis=1, keepdims=True)
+        room_above = family._points.max(axis=1, keepdims=True) - needed
+        low, high = (room < self.cell[:, None] / 2 for room in (room_below, room_above))
+        self.lower = np.maximum(self.lower, np.where(low, x + h, -np.inf).max(axis=1))
+        self.upper = np.minimum(self.upper, np.where(high, x - h, np.inf).min(axis=1))
+        if (low | high).any():
+            self.short[name] = _reach(name, family, x[:, (low | high).any(axis=0)][:, -1])
+
+        if isinstance(family, Lipschitz):
+            steep = ((np.abs(slope) > 0.99 * family.A) & ~(low | high)).any(axis=0)
+            if steep.any():
+                self.faults[f"slope of {name}"] = (
+                    f"The slopes of the value reach A={family.A:g} near {_near(x[:, steep])}, and "
+                    f"Lipschitz {name} flatten anything steeper. Raise A above the largest slope."
+                )
+            return
+        bent = ((-side * family.c * curve > 0.9) & (room_below > h) & (room_above > h)).any(axis=0)
+        if bent.any():
+            shape = "convex" if side * self.H.model.sign < 0 else "concave"
+            self.faults[f"kink in {name}"] = (
+                f"The quadratic {name} cannot resolve a {shape} kink, or a curvature above "
+                f"1/c={1 / family.c:.3g}, near {_near(x[:, bent])}, whatever dx. "
+                f"Use Lipschitz {name} for a kink, or a smaller c for a smooth bend."
+            )
+
+    def _check_loss(self, rows: Array) -> None:
+        """Add up what the projection takes away. A slope that is cut at the wall in every step
+        never shows in the result, so its shape cannot tell of this."""
+        result, w = self.result, self.result.elements
+        losses = []
+        for n in self.moments[1:]:
+            tested = _product(result.B, result.coefficients[n - 1])
+            losses.append(tested - _product(result.A, _residual(result.A, tested)))
+        lost = np.mean(losses, axis=0) * result.steps
+        if self.short or self.faults or not lost.max() > _SERIOUS * self.size:
+            return
+        x = result.window._clip(rows[:, lost.argmax(), None])
+        if isinstance(w, Quadratic) and np.any(self.inner._clip(x) != x):
+            self.faults["loss"] = _reach("elements", w, x[:, 0])
+            if isinstance(self.tests, Quadratic):
+                self.faults["loss"] += " Quadratic tests need the same."
+        else:
+            self.faults["loss"] = (
+                f"Projecting on the elements may cost an error of {lost.max():.2g} near {_near(x)}: "
+                "they are too far apart, or too blunt for a peak there. Use a smaller dx, "
+                "sharper elements, or a larger dt."
+            )
+
+    def _check_dynamics(self, slope: Array, first_order: bool) -> None:
+        H, dt, w = self.H, self.H.dt, self.result.elements
+        if H.lost.size:
+            self.faults["wall"] = (
+                f"Every control leads out of the states at {_near(H.lost)}. The value is infinite "
+                "there, which these elements cannot hold, so the result is wrong wherever optimal "
+                "paths come near. Use TangentElements."
+            )
+        cells = (H.model.speeds(self.x) * dt / self.cell).max()
+        if 0 < cells < 0.1:
+            self.faults["short step"] = (
+                f"In one step of dt={dt:g} no path crosses more than {cells:.2g} of a cell, so "
+                "projection errors, of order dx/dt, dominate. Use a larger dt or a smaller dx."
+            )
+        if first_order and isinstance(w, Quadratic) and not isinstance(self.tests, Quadratic):
+            # Following the tangent of w in place of w gains |dt f|^2 / (2c) in each step.
+            speed2 = (H.velocity(self.x, slope) ** 2).sum(axis=0).mean()
+            error = self.result.steps * dt**2 * speed2 / (2 * w.c)
+            if error > _SERIOUS * self.size and np.abs(slope).max() > 0:
+                self.faults["long step"] = (
+                    f"The step dt={dt:g} is long for elements as narrow as c={w.c:g}: replacing "
+                    f"S^dt w by w + dt H may cost an error of {error:.2g}. "
+                    'Use a smaller dt, a larger c, or stiffness="exact".'
+                )
+
+    def _paths_leave(self, part: Box) -> bool:
+        """Whether the optimal velocity points out of `part`, into doubtful ground."""
+        x = part._mesh(5)
+        outward = (x >= part.upper[:, None]) * 1.0 - (x <= part.lower[:, None])
+        outward[self.H.model.normal(x) != 0] = 0
+        x = self.inner._clip(x)
+        slopes = (self._derivatives(x, n)[0] for n in self.moments[-3:])
+        return any(np.any(self.H.velocity(x, p) * outward > 1e-6) for p in slopes)
+
+
+def _near(x: Array) -> str:
+    return "x = " + show(np.round(x[:, x.shape[1] // 2], 3))
+
+
+def _reach(name: str, family: Elements, x: Array) -> str:
+    span = f"{show(family._points.min(axis=1))} to {show(family._points.max(axis=1))}"
+    cure = "Extend their grid over all the states."
+    if isinstance(family, Quadratic):
+        cure = (
+            f"A parabola touches the value from a centre up to c*|slope| away (c={family.c:g}): "
+            "extend their grid past the states by c times the largest slope."
+        )
+    where = _near(x[:, None])
+    return f"The centres of the {name}, {span}, do not reach far enough for {where}. {cure}"

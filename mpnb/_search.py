@@ -1,0 +1,135 @@
+"""Many small maximisations at once: a coarse sample, then a search round the best point."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mpnb._checks import Array, blocks
+from mpnb.sets import Ball, Controls, Finite
+
+Score = Callable[[Array, Array], Array]
+"""score(index, s): the objectives of the problems `index` at the reference points s."""
+
+INFEASIBLE = -1e100
+
+
+def infeasible(margin: Array) -> Array:
+    """Scores below every feasible one, which rise as a negative margin nears zero."""
+    return INFEASIBLE * (1 - np.clip(margin, -1e100, 0))
+
+
+def default_samples(space: Controls) -> int:
+    """How many samples each axis of a set of controls gets."""
+    return {1: 7, 2: 5}.get(space.dim, 3)
+
+
+def maximise(
+    score: Score, count: int, space: Controls, samples: int, rounds: int, gain: float = 0.0
+) -> tuple[Array, Array]:
+    """The best reference point of `space`, and its score, in each of `count` problems."""
+    points, spacing = space._sample(samples)
+    size = points.shape[1]
+    s, best = np.empty((len(points), count)), np.empty(count)
+    for part in blocks(count, size, 1 << 15):
+        index = np.arange(part.start, part.stop)
+        scores = score(np.tile(index, size), np.repeat(points, index.size, axis=1))
+        scores = scores.reshape(size, -1)
+        s[:, part], best[part] = points[:, scores.argmax(axis=0)], scores.max(axis=0)
+    refine(score, s, best, space, spacing, rounds, gain)
+    return s, best
+
+
+def refine(
+    score: Score, s: Array, best: Array, space: Controls, spacing: Array, rounds: int, gain: float
+) -> None:
+    """Improve the best samples of `space` in place, moving by at most one `spacing`."""
+    if not isinstance(space, Finite):
+        climb(score, s, best, spacing / 2, rounds, gain, isinstance(space, Ball))
+
+
+def climb(
+    score: Score, s: Array, best: Array, step: Array, rounds: int, gain: float, ball: bool = False
+) -> None:
+    """Improve the points s of the cube or ball, and their scores `best`, in place.
+
+    A round searches along each axis and then halves the step. A problem drops out once the
+    round leaves less than `gain` to be won.
+    """
+    for part in blocks(best.size, 2, 1 << 16):
+        active = np.arange(part.start, part.stop)
+        for halvings in range(rounds):
+            unsettled = np.zeros(best.size, dtype=bool)
+            for axis, length in enumerate(step / 2**halvings):
+                unsettled[_search_line(score, s, best, active, axis, length, gain, ball)] = True
+            active = active[unsettled[active]]
+            if not active.size:
+                break
+
+
+def _search_line(
+    score: Score, s: Array, best: Array, index: Array, axis: int, h: float, gain: float, ball: bool
+) -> Array:
+    """Try a step each way and the top of the parabola. Return the problems still in doubt."""
+
+    def move(index: Array, t: Array) -> Array:
+        here = s.take(index, axis=1)
+        if not ball:
+            here[axis] = np.clip(here[axis] + t, -1, 1)
+            return here
+        there = here + t * _frame(here, axis)
+        return there / np.maximum(np.sqrt((there**2).sum(axis=0)), 1)
+
+    def coordinate(index: Array) -> Array:
+        if not ball:
+            return s[axis, index]
+        return np.zeros(index.size) if axis else np.sqrt((s.take(index, axis=1) ** 2).sum(axis=0))
+
+    def keep(index: Array, points: Array, scores: Array) -> Array:
+        better = np.flatnonzero(scores > best[index])
+        s[:, index[better]], best[index[better]] = points.take(better, axis=1), scores[better]
+        return index[better]
+
+    # On the edge of the set one short step inwards shows whether there is anything to find.
+    at = coordinate(index)
+    edge = np.abs(at) > 1 - 1e-13
+    if edge.any():
+        points = move(index[edge], -1e-4 * h * at[edge])
+        index = np.concatenate(
+            [index[~edge], keep(index[edge], points, score(index[edge], points))]
+        )
+        if not index.size:
+            return index
+        at = coordinate(index)
+
+    a, b, middle = np.maximum(-h, -1 - at), np.minimum(h, 1 - at), best[index]
+    both = np.concatenate([index, index])
+    sides = move(both, np.concatenate([a, b]))
+    left, right = score(both, sides).reshape(2, -1)
+    with np.errstate(all="ignore"):
+        curve = ((right - middle) / b - (left - middle) / a) / (b - a)
+        slope = (left - middle) / a - curve * a
+        t = -slope / (2 * curve)
+        spread = np.maximum(np.abs(left - middle), np.abs(right - middle))
+    fit = np.flatnonzero((curve < 0) & (a < t) & (t < b) & (np.minimum(left, right) > INFEASIBLE))
+    if fit.size:
+        points = move(index[fit], t[fit])
+        top, rise = score(index[fit], points), slope[fit] * t[fit] / 2
+        spread[fit] = np.abs(top - middle[fit] - rise) + (rise if len(s) > 1 else 0)
+        keep(index[fit], points, top)
+    keep(index, sides[:, : index.size], left)
+    keep(index, sides[:, index.size :], right)
+    # An infeasible problem goes on only while a step is a fair part of its distance to zero.
+    return index[spread > np.where(middle > INFEASIBLE, gain, (INFEASIBLE - middle) / 32)]
+
+
+def _frame(s: Array, axis: int) -> Array:
+    """A direction of an orthonormal frame at each point. The first is radial."""
+    length = np.sqrt((s**2).sum(axis=0))
+    radial = s / np.maximum(length, 1e-300)
+    radial[0, length == 0] = 1
+    if axis == 0:
+        return radial
+    radial[0] += np.copysign(1, radial[0])  # a Householder reflection
+    direction = radial * (-radial[axis] / np.abs(radial[0]))
+    direction[axis] += 1
+    return direction

@@ -1,0 +1,4 @@
+Field = object
+
+
+class Trajectory: ...

@@ -1,0 +1,243 @@
+"""The matrix B in its five forms, and the other suprema that the paper's method needs."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from mpnb._checks import Array, blocks, progress
+from mpnb._flow import Flow
+from mpnb._hamiltonian import Hamiltonian
+from mpnb._model import Model
+from mpnb._search import INFEASIBLE, climb, default_samples, infeasible, maximise
+from mpnb.elements import Elements, Quadratic, peak
+from mpnb.sets import Ball, Box, Finite
+
+Evolved = Callable[[Array, Array], Array]
+"""evolved(x, i): member i of a family after one time step, at the points x."""
+
+
+class Assembly:
+    """The matrices of one problem, family of elements and time step.
+
+    Suprema over the states are taken on `window`, which cuts off unbounded axes.
+    """
+
+    def __init__(self, model: Model, elements: Elements, window: Box, dt: float) -> None:
+        self.model, self.elements, self.window, self.dt = model, elements, window, dt
+        self.H = Hamiltonian(model, window, dt)
+        spacing = elements._spacing()
+        self.cell = np.where(spacing > 0, np.minimum(spacing, window._width), window._width) / 2
+        self.counts = np.minimum(window._width / self.cell, 2 * len(elements) + 64).astype(int) + 1
+        self.counts = np.maximum(self.counts, {1: 201, 2: 17}.get(model.dim, 5))
+
+    def initial(self) -> Array:
+        """The coefficients W\\phi: the infimum of phi - w_i over the states."""
+        w, centres = self.elements, self.elements._points
+
+        def terminal(x: Array) -> Array:
+            values = self.model.terminal(x, self.model.problem.horizon)
+            if np.isinf(values).any():
+                raise ValueError(
+                    "the terminal payoff is infinite somewhere, so no quadratic or Lipschitz "
+                    "element fits under it and every coefficient is -inf. Use TangentElements."
+                )
+            return values
+
+        x = self.window._mesh(4 * self.counts - 3 if self.model.dim == 1 else self.counts)
+        phi, start = terminal(x), np.empty(centres.shape)
+        for part in blocks(len(w), x.shape[1]):
+            start[:, part] = x[
+                :, (w._value(x[:, :, None], centres[:, None, part]).T - phi).argmax(1)
+            ]
+        starts = [start, self.window._clip(centres)]
+        return 0.0 - self._polish(lambda x, i: w._value(x, centres[:, i]) - terminal(x), starts)[1]
+
+    def pointwise(self, x: Array, stiffness: str) -> Array:
+        """B in the limit case: each evolved element (a column) at each point of x (a row)."""
+        evolved = self._exact() if stiffness == "exact" else self._euler(self.elements, 1)
+        return _tabulate(evolved, x, len(self.elements))
+
+    def matrix(self, tests: Elements, A: Array, stiffness: str) -> Array:
+        """B[j, i], which is or approximates the scalar product of z_j and S^dt w_i."""
+        w = self.elements
+        if stiffness == "exact":
+            if self.model.problem.semigroup is None or not isinstance(w, Quadratic):
+                return self._optimal_paths(tests)
+            return self._supremum(tests, w, self._exact())
+        if stiffness == "sup":
+            return self._supremum(tests, w, self._euler(w, 1))
+        if stiffness == "dual_sup":
+            return self._supremum(w, tests, self._euler(tests, -1)).T.copy()
+        B = np.empty_like(A)
+        for rows in progress(blocks(*A.shape), "matrix B"):
+            z, y = tests._points[:, rows, None], w._points[:, None, :]
+            x = peak(tests, z, w, y, self.model.states)
+            family, offset = (w, y - x) if stiffness == "argmax" else (tests, x - z)
+            assert isinstance(family, Quadratic)
+            H = self.H(x.reshape(len(x), -1), offset.reshape(len(x), -1) / family.c)
+            B[rows] = A[rows] + self.dt * H.reshape(-1, len(w))
+        return B
+
+    def _euler(self, family: Elements, direction: int) -> Evolved:
+        """w + dt H(x, dw/dx), or its transpose z + dt H(x, -dz/dx) for direction -1."""
+        assert isinstance(family, Quadratic)
+
+        def evolved(x: Array, i: Array) -> Array:
+            centres = family._points.take(i, axis=1)
+            slope = (centres - x) * (direction / family.c)
+            return family._value(x, centres) + self.dt * self.H(x, slope)
+
+        return evolved
+
+    def _exact(self) -> Evolved:
+        w = self.elements
+        if self.model.problem.semigroup is not None and isinstance(w, Quadratic):
+            return lambda x, i: self.model.semigroup(x, w._points.take(i, axis=1), self.dt, w.c)
+        paths = ShortPaths(self)
+        return lambda x, i: _feasible(paths.best(x, i)[1])
+
+    def _starts(self, fixed: Elements, moving: Elements, x: Array, table: Array) -> Array:
+        """For each pair, the index of the point of x where fixed + table is largest."""
+        best = np.empty((len(fixed), len(moving)), dtype=int)
+        columns = np.ascontiguousarray(table.T)
+        for j in range(len(fixed)):
+            best[j] = (columns + fixed._value(x, fixed._points[:, j, None])).argmax(axis=1)
+        return best
+
+    def _supremum(self, fixed: Elements, moving: Elements, evolved: Evolved) -> Array:
+        """The scalar product of each member of `fixed` (a row) with each evolved one."""
+        x = self.window._mesh(self.counts)
+        best = self._starts(fixed, moving, x, _tabulate(evolved, x, len(moving))).ravel()
+        B = np.empty(best.size)
+        for part in progress(blocks(best.size, size=1 << 15), "matrix B"):
+            j, i = np.divmod(np.arange(part.start, part.stop), len(moving))
+            z = fixed._points[:, j]
+            starts = [x[:, best[part]], peak(fixed, z, moving, moving._points[:, i], self.window)]
+            B[part] = self._polish(
+                lambda x, k, z=z, i=i: fixed._value(x, z[:, k]) + evolved(x, i[k]),  # type: ignore[misc]
+                starts,
+            )[1]
+        return B.reshape(len(fixed), len(moving))
+
+    def _polish(self, objective: Evolved, starts: list[Array]) -> tuple[Array, Array]:
+        """Maximise objective(x, k) for each k, from the best of its starting points."""
+        index = np.arange(starts[0].shape[1])
+        scores = np.array([objective(x, index) for x in starts])
+        x, best = np.choose(scores.argmax(axis=0), starts), scores.max(axis=0)
+        s, step = self.reference(x), 2 / (self.counts - 1)
+        climb(lambda k, s: objective(self.window._at(s), k), s, best, step, 24, 1e-12)
+        return self.window._at(s), best
+
+    def reference(self, x: Array) -> Array:
+        return 2 * (x - self.window.lower[:, None]) / self.window._width[:, None] - 1
+
+    def _optimal_paths(self, tests: Elements) -> Array:
+        """B as the best of z_j(start) + running payoff + w_i(end) over short paths."""
+        paths, p, d = ShortPaths(self), len(self.elements), self.model.dim
+        x = self.window._mesh(self.counts)
+        best = self._starts(tests, self.elements, x, paths.rough(x)).ravel()
+        B = np.empty(best.size)
+        for part in progress(blocks(best.size, size=1 << 14), "matrix B"):
+            j, i = np.divmod(np.arange(part.start, part.stop), p)
+            z = tests._points[:, j]
+            starts = [x[:, best[part]], self.window._clip(z)]  # a cone's tip is a likely start
+            plans, scores = zip(*(paths.best(start, i, rounds=3) for start in starts), strict=True)
+            totals = np.array(scores) + [tests._value(start, z) for start in starts]
+            pick, total = totals.argmax(axis=0), totals.max(axis=0)
+            s = np.vstack([self.reference(np.choose(pick, starts)), np.choose(pick, plans)])
+
+            def score(k: Array, s: Array, z: Array = z, i: Array = i) -> Array:
+                start = self.window._at(s[:d])
+                return tests._value(start, z[:, k]) + paths.score(start, s[d:], i[k])
+
+            paths.improve(score, s, total, 2 / (self.counts - 1))
+            B[part] = _feasible(total)
+        return B.reshape(len(tests), p)
+
+
+class ShortPaths:
+    """The control problem over one time step, with an element as its terminal payoff.
+
+    A plan is a column of numbers. For a Box or Ball it is the mean and the tilt of a control
+    that is linear in time. For a Finite set it is a sequence of controls, held in turn.
+    """
+
+    def __init__(self, assembly: Assembly) -> None:
+        self.w, self.dt, self.controls = assembly.elements, assembly.dt, assembly.model.controls
+        self.flow = Flow(assembly.model, assembly.cell, assembly.cell)
+        self.flow.calibrate(assembly.window._mesh(assembly.counts), self.dt, 1e-4)
+        points, self.spacing = self.controls._sample(default_samples(self.controls))
+        if isinstance(self.controls, Finite):
+            pieces = max(n for n in (1, 2, 3, 4) if n == 1 or points.shape[1] ** n <= 81)
+            self.plans = np.array(
+                [np.ravel(c) for c in itertools.product(points.T, repeat=pieces)]
+            ).T
+        else:
+            self.plans = np.vstack([points, 0 * points])
+
+    def follow(self, x: Array, plan: Array) -> tuple[Array, Array]:
+        """The end of each path, and its payoff or its penalty for leaving the states."""
+        pieces = plan.reshape(-1, self.controls.dim, x.shape[1])
+        if isinstance(self.controls, Finite):
+            moves = []
+            for u in pieces:
+                moves.append(
+                    self.flow.hold(moves[-1].end if moves else x, u, 0, self.dt / len(pieces))
+                )
+        else:
+            ends = np.clip([pieces[0] - pieces[1], pieces[0] + pieces[1]], -1, 1)
+            if isinstance(self.controls, Ball):
+                ends /= np.maximum(np.linalg.norm(ends, axis=1, keepdims=True), 1)
+            first, last = self.controls._at(ends[0]), self.controls._at(ends[1])
+            moves = [self.flow.hold(x, first, 0, self.dt, last)]
+        margin = np.min([move.margin for move in moves], axis=0)
+        payoff = np.sum([move.payoff for move in moves], axis=0)
+        return moves[-1].end, np.where(margin >= 0, payoff, infeasible(margin))
+
+    def score(self, x: Array, plan: Array, i: Array) -> Array:
+        end, payoff = self.follow(x, plan)
+        return payoff + self.w._value(end, self.w._points.take(i, axis=1))
+
+    def rough(self, x: Array) -> Array:
+        """Every evolved element at the points x, from the sampled plans alone."""
+        table = np.full((x.shape[1], len(self.w)), -np.inf)
+        for plan in self.plans.T:
+            end, payoff = self.follow(x, np.repeat(plan[:, None], x.shape[1], axis=1))
+            np.maximum(table, payoff[:, None] + self.w._matrix(end), out=table)
+        return table
+
+    def best(self, x: Array, i: Array, rounds: int = 16) -> tuple[Array, Array]:
+        """The best plan from each point for the element i, and its score."""
+
+        def score(k: Array, plan: Array) -> Array:
+            return self.score(x.take(k, axis=1), plan, i[k])
+
+        plans, best = maximise(score, i.size, Finite(self.plans.T), 0, 0)
+        self.improve(score, plans, best, np.empty(0), rounds)
+        return plans, best
+
+    def improve(self, score: Evolved, s: Array, best: Array, step: Array, rounds: int = 16) -> None:
+        """Climb in the leading rows of s, whose first steps are `step`, and in the plan."""
+        if not isinstance(self.controls, Finite):
+            step = np.concatenate([step, self.spacing / 2, self.spacing / 2])
+        index = np.arange(best.size)
+        for _ in range(8 if rounds > 3 else 1):  # restarts let coupled variables travel further
+            points, scores = s[:, index], best[index]
+            climb(lambda k, s, index=index: score(index[k], s), points, scores, step, rounds, 1e-10)  # type: ignore[misc]
+            gained = scores - best[index] > 1e-7
+            s[:, index], best[index] = points, scores
+            index = index[gained]
+
+
+def _tabulate(evolved: Evolved, x: Array, size: int) -> Array:
+    table = np.empty((x.shape[1], size))
+    for rows in progress(blocks(*table.shape, size=1 << 15), "evolving the elements"):
+        points = x[:, rows]
+        i = np.tile(np.arange(size), points.shape[1])
+        table[rows] = evolved(np.repeat(points, size, axis=1), i).reshape(-1, size)
+    return table
+
+
+def _feasible(scores: Array) -> Array:
+    return np.where(scores > INFEASIBLE / 2, scores, -np.inf)
