@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import weakref
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,10 @@ from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 from nbclient.exceptions import DeadKernelError
 
-__all__ = ["Execution", "execute"]
+__all__ = ["Execution", "execute", "kill_all"]
 
 KERNELSPEC = {"display_name": "Python 3", "language": "python", "name": "python3"}
+_managers: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 @dataclass
@@ -50,14 +52,22 @@ def _manager(scratch: Path, cwd: Path, capture: bool, env: dict[str, str]) -> ty
                 self.transport, self.ip = "ipc", str(scratch / "k")  # no race for ports
             quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
             await super().start_kernel(**options | quiet | {"cwd": str(cwd), "env": env})
+            _managers.add(self)
 
     return Manager
+
+
+def kill_all() -> None:
+    """End the kernels that this process has started, in whichever thread."""
+    for manager in list(_managers):
+        if process := getattr(manager.provisioner, "process", None):
+            process.kill()
 
 
 def execute(
     notebook: Any,
     parameters: dict[str, Any],
-    cwd: Path,
+    cwd: Path | None,
     *,
     capture: bool = True,
     progress: str | None = None,
@@ -67,10 +77,12 @@ def execute(
     logging.getLogger("papermill").setLevel(logging.CRITICAL)  # we report failures ourselves
     notebook = copy.deepcopy(notebook)
     notebook.metadata.kernelspec = KERNELSPEC
+    notebook.metadata.pop("widgets", None)
     error = None
     with tempfile.TemporaryDirectory(prefix="mpnb-") as name:
         scratch = Path(name)
         (scratch / "captured").mkdir()
+        (scratch / "cwd").mkdir()
         output = scratch / "output.ipynb"
         try:
             papermill.execute_notebook(
@@ -78,19 +90,21 @@ def execute(
                 str(output).replace("{", "{{").replace("}", "}}"),  # papermill formats paths
                 parameters,
                 progress_bar=bool(progress) and {"desc": progress, "leave": False, "disable": None},
-                kernel_manager_class=_manager(scratch, cwd, capture, env or {}),
+                kernel_manager_class=_manager(scratch, cwd or scratch / "cwd", capture, env or {}),
                 record_timing=False,
                 store_widget_state=False,
             )
         except papermill.PapermillExecutionError as failure:
             message = " ".join(failure.evalue.split()) or _failed_line(failure.traceback)
             error = f"cell In [{failure.exec_count}]: {failure.ename}: {message}"
-        except DeadKernelError:
-            error = ""
+        except RuntimeError as failure:
+            cells = nbformat.read(output, as_version=4).cells
+            begun = [cell for cell in cells if cell.metadata.papermill.start_time]
+            count = sum(cell.cell_type == "code" and bool(cell.source.strip()) for cell in begun)
+            dead = isinstance(failure, DeadKernelError)
+            cause = "the kernel died, perhaps for lack of memory" if dead else failure
+            error = f"cell In [{count}]: {cause}"
         notebook = nbformat.read(output, as_version=4)
-        if error == "":
-            count = max(cell.get("execution_count") or 0 for cell in notebook.cells)
-            error = f"cell In [{count}]: the kernel died, perhaps for lack of memory"
         for key in ("input_path", "output_path"):
             notebook.metadata.papermill.pop(key, None)
         files = {path.name: path.read_bytes() for path in sorted((scratch / "captured").iterdir())}

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import io
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,21 @@ from mpnb.runner.catalogue import read
 from mpnb.runner.files import write
 from mpnb.runner.kernel import execute
 
-__all__ = ["refresh"]
+__all__ = ["refresh_all"]
 
 LANGUAGE = {"name": "python", "file_extension": ".py", "pygments_lexer": "ipython3"}
+
+
+def refresh_all(paths: list[Path]) -> int:
+    """Refresh each notebook, whatever fails, and return the exit status."""
+    status = 0
+    for path in paths:
+        try:
+            print(f"{path.stem}: {'updated' if refresh(path) else 'unchanged'}", flush=True)
+        except ValueError as error:
+            print(f"mpnb: {error}", file=sys.stderr)
+            status = 1
+    return status
 
 
 def refresh(path: Path) -> bool:
@@ -25,7 +38,7 @@ def refresh(path: Path) -> bool:
     if run.error:
         raise ValueError(f"{path.stem} failed at {run.error}")
     new = run.notebook
-    for key in ("papermill", "widgets"):
+    for key in ("papermill", "mpnb"):
         new.metadata.pop(key, None)
     new.metadata.language_info = LANGUAGE
     new.nbformat_minor = max(new.nbformat_minor, 5)  # the first with cell ids

@@ -1,0 +1,70 @@
+"""`mpnb run`: notebooks one after another, then the index and the table of errors."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpnb.runner import store
+from mpnb.runner.files import make_folder, write
+from mpnb.runner.job import Job, perform
+from mpnb.runner.parameters import check_names, convert, declared
+from mpnb.runner.report import index_page, pairs, table
+
+__all__ = ["run"]
+
+
+def _plan(paths: list[Path], values: dict[str, Any]) -> list[Job]:
+    """A job for each notebook, with those of the values that it declares."""
+    jobs: dict[str, Job] = {}
+    known = set()
+    for job in map(Job.of, paths):
+        if job.name.casefold() in jobs:
+            raise ValueError(f"two notebooks are called {job.name}: give each its own --out")
+        own = declared(job.notebook)
+        known |= set(own)
+        given = {n: convert(n, value, own[n].default) for n, value in values.items() if n in own}
+        jobs[job.name.casefold()] = replace(job, given=given)
+    check_names(values, sorted(known), paths[0].stem if len(paths) == 1 else "these notebooks")
+    return list(jobs.values())
+
+
+def _summarise(out: Path) -> None:
+    """Index every run in the folder, earlier ones too, each with its parameters and its time."""
+    records = [record for record in map(store.load_record, sorted(out.glob("*.json"))) if record]
+    errors = [r for r in records if "sup_error" in r["results"] or r["status"] != "ok"]
+    write(out / "errors.csv", table(errors, ["notebook", "status"], ["finished", "message"]))
+    write(out / "index.html", index_page(records, "errors.csv"))
+
+
+def run(paths: list[Path], values: dict[str, Any], out: Path) -> int:
+    """Run them all, whatever fails, and return the exit status."""
+    jobs = _plan(paths, values)
+    make_folder(out)
+    targets = [path for job in jobs for path in store.files_of(out, job.name)]
+    store.protect([*targets, out / "index.html", out / "errors.csv"], paths)
+
+    records = []
+    for count, job in enumerate(jobs, 1):
+        label = f"[{count}/{len(jobs)}] {job.name}"
+        store.begin(out, job)
+        _summarise(out)
+        record, execution = perform(job, progress=label)
+        store.finish(out, record, execution)
+        records.append(record)
+        given = f" ({pairs(job.given)})" if job.given else " (its defaults)" if values else ""
+        print(f"{label}{given}: {record['status']}, {record['seconds']:.1f} s", flush=True)
+    _summarise(out)
+
+    if errors := [record for record in records if "sup_error" in record["results"]]:
+        width = max(len(name) for name in ["notebook", *(r["notebook"] for r in errors)])
+        print(f"\n{'notebook':{width}}  {'sup_error':11}  parameters")
+        for record in errors:
+            error = record["results"]["sup_error"]
+            shown = f"{error:.5g}" if isinstance(error, float) else str(error)
+            print(f"{record['notebook']:{width}}  {shown:11}  {pairs(record['parameters'])}")
+    print(f"\nResults: {out / 'index.html'}", flush=True)
+    failed = [record for record in records if record["status"] != "ok"]
+    for record in failed:
+        print(f"mpnb: {record['notebook']} failed at {record['message']}", file=sys.stderr)
+    return 1 if failed else 0
