@@ -7,6 +7,7 @@ dependencies:
   - python>=3.11
   - numpy>=2.0
   - numba>=0.61
+  - scipy>=1.13
   - matplotlib-base>=3.10
   - tqdm>=4.66
   - psutil>=6.0

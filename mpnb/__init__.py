@@ -8,6 +8,7 @@ from mpnb.finite_elements import FiniteElements, FlemingMcEneaney
 from mpnb.problem import Problem
 from mpnb.sets import Ball, Box, Finite, grid
 from mpnb.solution import Solution, Trajectory, load
+from mpnb.tangent import TangentElements
 
 __version__ = "0.1.0"
 
@@ -22,6 +23,7 @@ __all__ = [
     "Problem",
     "Quadratic",
     "Solution",
+    "TangentElements",
     "Trajectory",
     "algebra",
     "elements",

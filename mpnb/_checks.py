@@ -20,6 +20,10 @@ class AccuracyWarning(UserWarning):
     """A result was computed, but there is reason to doubt it."""
 
 
+class TooLarge(ValueError):
+    """A request is over one of the limits in `settings`."""
+
+
 @dataclass(slots=True)
 class Settings:
     """Package-wide options. Change them on the instance `mpnb.settings`."""
@@ -85,7 +89,7 @@ def spacings(dx: Any, dim: int | None = None) -> Array:
 def require_memory(size: float, what: str, cure: str) -> None:
     """Refuse a request for `size` bytes that is over the limit, before anything is allocated."""
     if size > settings.max_memory:
-        raise ValueError(
+        raise TooLarge(
             f"{what} would need {size / 1e9:.3g} GB of memory, over the limit of "
             f"{settings.max_memory / 1e9:.3g} GB. {cure}, or raise mpnb.settings.max_memory."
         )
@@ -95,7 +99,7 @@ def count_steps(horizon: float, dt: Any) -> int:
     """The least number of equal steps, none longer than `dt`, that span the horizon."""
     steps = horizon / positive("dt", dt) * (1 - 1e-12)
     if steps > settings.max_steps:
-        raise ValueError(
+        raise TooLarge(
             f"dt={dt:g} would need {steps:.3g} time steps, and {8 * steps / 1e9:.3g} GB of memory "
             f"for each node or element; the limit is {settings.max_steps:,} steps. "
             "Use a larger dt, or raise mpnb.settings.max_steps."

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mpnb._checks import Array
+from mpnb._checks import Array, blocks
+from mpnb._integrate import Arc
 from mpnb._model import Model
 
 CLEAR = 4.0
@@ -15,89 +16,34 @@ CLEAR = 4.0
 _ROUNDING = 1e-9  # in cells: a path that ends on a wall has not crossed it
 
 
-class Arc:
-    """RK4 paths from the points x. States have one more row, the payoff so far.
-
-    The control is u throughout, or goes linearly from u to `u_end`. The user's functions only
-    ever see points of the states, and see a wall only on a path that starts on it.
-    """
-
-    def __init__(
-        self,
-        model: Model,
-        x: Array,
-        u: Array,
-        clock: float,
-        dt: float | Array,
-        substeps: int,
-        u_end: Array | None = None,
-    ) -> None:
-        box, h = model.states, dt / substeps
-        self.h, self.substeps, self.dt = h, substeps, dt
-        self.y, self.k = np.empty((2, substeps + 1, model.dim + 1, x.shape[1]))
-        self.y[0, :-1], self.y[0, -1] = x, 0
-        inset = 1e-12 * np.where(np.isfinite(box._width), box._width, 1)
-        low = np.minimum(x, np.where(box.periodic, -np.inf, box.lower + inset)[:, None])
-        high = np.maximum(x, np.where(box.periodic, np.inf, box.upper - inset)[:, None])
-        span = float(np.max(dt, initial=0.0))
-
-        def rates(point: Array, knot: float, out: Array | None = None) -> Array:
-            np.minimum(np.maximum(point, low, out=point), high, out=point)
-            part = knot / substeps
-            control = u if u_end is None else u + part * (u_end - u)
-            return model.rates(box._wrap(point), control, clock + part * span, out)
-
-        for m in range(substeps):
-            y = self.y[m, :-1]
-            k1 = rates(y.copy(), m, self.k[m])
-            k2 = rates(k1[:-1] * (h / 2) + y, m + 0.5)
-            k3 = rates(k2[:-1] * (h / 2) + y, m + 0.5)
-            k4 = rates(k3[:-1] * h + y, m + 1, self.k[m + 1])
-            k2 += k3
-            k2 *= 2
-            k2 += k1
-            k2 += k4
-            k2 *= h / 6
-            np.add(self.y[m], k2, out=self.y[m + 1])
-
-    def at(self, part: float | Array, index: Array | None = None) -> Array:
-        """The cubic through the knots: at one part of the step, or one for each path `index`."""
-        knot = np.minimum(np.floor(part * self.substeps), self.substeps - 1).astype(int)
-        s, h = part * self.substeps - knot, self.h
-        if index is None:
-            if s == 1:
-                return self.y[knot + 1]
-            y0, y1, k0, k1 = self.y[knot], self.y[knot + 1], self.k[knot], self.k[knot + 1]
-        else:
-            y0, y1, k0, k1 = (a[knot + n, :, index].T for a in (self.y, self.k) for n in (0, 1))
-            h = h[index] if isinstance(h, np.ndarray) else h
-        out = (y1 - y0) * (s * s * (3 - 2 * s))
-        out += y0
-        out += k0 * (h * s * (1 - s) ** 2)
-        out -= k1 * (h * s * s * (1 - s))
-        return out
-
-
 @dataclass
 class Move:
-    """Where paths end and what they earn. A path is admissible when its margin is not negative."""
+    """Where paths end and what they earn. A path is admissible when its margin is not negative.
+
+    With may_stop, `stop` is the best whole payoff of a path that stops within the step, and
+    `stop_part` is the part of the step at which it does.
+    """
 
     end: Array
     payoff: Array
     margin: Array
     stop: Array | None = None
-    """With may_stop, the best whole payoff of a path that stops within the step."""
     stop_part: Array | None = None
 
 
 @dataclass
 class Flow:
-    """Steps of a model. Margins count in `cell`s, and paths are inspected every `stride`."""
+    """Steps of a model. Margins count in `cell`s, and paths are inspected every `stride`.
+
+    With `berth`, paths also keep a stride away from obstacles, so that none touches one between
+    two inspections.
+    """
 
     model: Model
     cell: Array
     stride: Array
     substeps: int = 1
+    berth: bool = False
 
     def calibrate(self, x: Array, dt: float, tolerance: float) -> None:
         """Take enough RK4 substeps to end within `tolerance` cells, on 9 in 10 paths from x."""
@@ -109,113 +55,149 @@ class Flow:
         end = Arc(self.model, x, u, clock, dt, self.substeps).y[-1, :-1]
         while self.substeps < 64:
             finer = Arc(self.model, x, u, clock, dt, 2 * self.substeps).y[-1, :-1]
-            errors = np.abs((finer - end) / self.cell[:, None]).max(axis=0)[self.gap(finer) >= 0]
+            errors = np.abs((finer - end) / self.cell[:, None]).max(axis=0)
+            errors = errors[(self.gap(finer) >= 0) | (self.gap(end) >= 0)]
             if np.count_nonzero(errors > tolerance) <= errors.size / 10:
                 break
             self.substeps, end = 2 * self.substeps, finer
 
-    @cached_property
-    def _walls(self) -> list[tuple[int, float, float, float]]:
-        box = self.model.states
-        return [
-            (k, box.lower[k], box.upper[k], self.cell[k]) for k in np.flatnonzero(~box.periodic)
-        ]
-
     def gap(self, y: Array) -> Array:
         """The distance to the nearest wall in cells, negative outside the states."""
-        gap = np.full(y.shape[1], np.inf)
-        for k, low, high, cell in self._walls:
-            np.minimum(gap, np.minimum(y[k] - low, high - y[k]) / cell, out=gap)
-        return gap + _ROUNDING
+        gap, box = np.full(y.shape[1:], np.inf), self.model.states
+        for k in self._walls:
+            distance = np.minimum(y[k] - box.lower[k], box.upper[k] - y[k])
+            distance *= 1 / self.cell[k]
+            np.minimum(gap, distance, out=gap)
+        gap += _ROUNDING
+        return gap
+
+    def land(self, y: Array) -> Array:
+        """The states y, put exactly on a wall where they are within rounding of it."""
+        box = self.model.states
+        x = box._clip(y[: box.dim])
+        for k in self._walls:
+            for wall in box.lower[k], box.upper[k]:
+                x[k, np.abs(x[k] - wall) < 1e-5 * self.cell[k]] = wall
+        return x
 
     def hold(self, x: Array, u: Array, clock: float, dt: float, u_end: Array | None = None) -> Move:
         """Apply the controls u at the points x for the time dt."""
-        model, box = self.model, self.model.states
+        model, n = self.model, x.shape[1]
         arc = Arc(model, x, u, clock, dt, self.substeps, u_end)
-        obstacles, may_stop = model.problem.allowed is not None, model.problem.may_stop
-        checks = self._checks(arc) if obstacles or may_stop else 2 * self.substeps
-        margin, blocked = np.full(x.shape[1], np.inf), np.zeros(x.shape[1], dtype=bool)
-        last = np.zeros(x.shape[1])  # the part of the step up to which a path is admissible
-        stop, stop_part = model.terminal(x, clock) if may_stop else last, np.zeros(x.shape[1])
-        for part in np.arange(1, checks + 1) / checks:
-            y = arc.at(part)
-            np.minimum(margin, self.gap(y), out=margin)
-            alive = margin >= 0
-            if obstacles or may_stop:
-                point = box._clip(y[:-1])
-                blocked |= alive & ~model.allowed(point, clock + part * dt)
-                alive &= ~blocked
-            np.putmask(last, alive, part)
-            if may_stop:
-                total = y[-1] + model.terminal(point, clock + part * dt)
-                better = alive & (total > stop)
-                stop, stop_part = np.where(better, total, stop), np.where(better, part, stop_part)
-        if may_stop:
-            self._time_stop(arc, clock, stop, stop_part, last, 0.5 / checks)
-        margin[blocked] = -CLEAR
-        move = Move(box._clip(y[:-1]), y[-1].copy(), margin)
-
-        leaving = np.flatnonzero((margin < 0) & ~blocked)
-        if leaving.size and (may_stop or self._sticky):
-            part, y = self._contact(arc, leaving, last[leaving], 1 / checks)
-            point = box._clip(y[:-1])
-            free = model.allowed(point, clock + dt)
-            if may_stop:
-                total = y[-1] + model.terminal(point, clock + dt)
-                better = free & (total > stop[leaving])
-                stop[leaving[better]], stop_part[leaving[better]] = total[better], part[better]
-            rates = model.rates(point, u[:, leaving], clock + dt)
-            rests = free & ~rates[:-1].any(axis=0)  # the wall is absorbing: the path stays there
-            kept = leaving[rests]
-            move.end[:, kept], margin[kept] = point[:, rests], 0
-            move.payoff[kept] = (y[-1] + rates[-1] * (1 - part) * dt)[rests]
-        if may_stop:
-            move.stop, move.stop_part = stop, stop_part
+        move = Move(model.states._clip(arc.y[-1, :-1]), arc.y[-1, -1].copy(), np.empty(n))
+        if model.problem.may_stop:
+            move.stop, move.stop_part = model.terminal(x, clock), np.zeros(n)
+        each = self._inspections(arc)
+        h, last = 1 / (each * self.substeps), np.empty(n)
+        for paths in blocks(n, each * self.substeps, 1 << 16):
+            last[paths] = h * self._inspect(arc, each, paths, clock, move)
+        if model.problem.may_stop:
+            self._time_stop(arc, clock, move, last, h)
+        if model.problem.may_stop or self._absorbing:
+            self._meet_wall(arc, u, clock, move, last, h)
         return move
 
     @cached_property
-    def _sticky(self) -> bool:
+    def _walls(self) -> list[int]:
+        return np.flatnonzero(~self.model.states.periodic).tolist()
+
+    @cached_property
+    def _absorbing(self) -> bool:
         """Whether some wall stops all motion, as in the paper's distance example."""
         box = self.model.states
         if not self._walls or not box._bounded:
             return False
         x = box._mesh(3)
-        x = x[:, self.model.normal(x)[~box.periodic].any(axis=0)]
+        x = x[:, self.model.normal(x)[self._walls].any(axis=0)]
         return not np.any(list(self.model.velocities(x)), axis=(0, 1)).all()
 
-    def _checks(self, arc: Arc) -> int:
-        """How many points of each path to inspect, for none to be over a stride from the next."""
-        length = np.abs(arc.k[:, :-1]).max(axis=(0, 2), initial=0) * arc.dt
-        strides = np.minimum(length, 2 * self.model.states._width) / self.stride
-        return int(np.clip(math.ceil(strides.max()), 2 * self.substeps, 4096))
+    def _inspections(self, arc: Arc) -> int:
+        """How many points of each substep to inspect: an even number, at most a stride apart."""
+        problem = self.model.problem
+        if problem.allowed is None and not problem.may_stop:
+            return 2
+        length = np.abs(arc.k[:, :-1]).max(axis=(0, 2), initial=0) * arc.h
+        strides = (np.minimum(length, 2 * problem.states._width) / self.stride).max()
+        least = 16 / self.substeps if problem.time_varying and problem.allowed else 2
+        return 2 * math.ceil(max(min(strides, 4096), least) / 2)
 
-    def _contact(self, arc: Arc, index: Array, inside: Array, h: float) -> tuple[Array, Array]:
-        """When and where the paths `index` meet a wall, between the parts inside and inside + h."""
-        outside = np.minimum(inside + h, 1)
-        for _ in range(3):  # regula falsi
-            before, after = self.gap(arc.at(inside, index)), self.gap(arc.at(outside, index))
-            part = inside + (outside - inside) * before / np.maximum(before - after, 1e-300)
-            y = arc.at(np.clip(part, 0, 1), index)
-            out = self.gap(y) < 0
-            inside, outside = np.where(out, inside, part), np.where(out, part, outside)
-        y, beyond, box = y.copy(), arc.at(outside, index), self.model.states
-        for k, low, high, cell in self._walls:  # land on the wall exactly
-            lands = (beyond[k] <= low) | (beyond[k] >= high)
-            lands &= np.minimum(y[k] - low, high - y[k]) <= self.gap(y) * cell
-            y[k, lands] = np.clip(beyond[k, lands], box.lower[k], box.upper[k])
-        return part, y
+    def _inspect(self, arc: Arc, each: int, paths: slice, clock: float, move: Move) -> Array:
+        """Fill in the margins and stops. Return how many points of each path are admissible."""
+        model = self.model
+        y = arc.along(each, paths, model.dim + model.problem.may_stop)
+        gap = self.gap(y)
+        move.margin[paths] = gap.min(axis=0)
+        alive = gap >= 0
+        if model.problem.allowed is not None or move.stop is not None:
+            x = model.states._clip(y[: model.dim].reshape(model.dim, -1))
+            times = clock + arc.h / each * np.arange(1, len(gap) + 1)
+            free = self._free(x, times).reshape(gap.shape)
+            move.margin[paths][(alive & ~free).any(axis=0)] = -CLEAR
+            alive &= free
+        for k in range(1, len(alive)):
+            alive[k] &= alive[k - 1]
+        if move.stop is not None and move.stop_part is not None:
+            total = y[-1] + model.terminal(x, clock).reshape(gap.shape)
+            total[~alive] = -np.inf
+            best = total.max(axis=0)
+            better = np.flatnonzero(best > move.stop[paths])
+            move.stop[paths][better] = best[better]
+            move.stop_part[paths][better] = (total[:, better].argmax(axis=0) + 1) / len(gap)
+        return alive.sum(axis=0)
 
-    def _time_stop(
-        self, arc: Arc, clock: float, stop: Array, stop_part: Array, last: Array, h: float
+    def _free(self, x: Array, times: Array) -> Array:
+        """Whether the points x, which come in one batch for each time, avoid the obstacles."""
+        model = self.model
+        if model.problem.time_varying and times.size > 1:
+            batches = zip(np.split(x, times.size, axis=1), times[:, None], strict=True)
+            return np.concatenate([self._free(batch, time) for batch, time in batches])
+        free = model.allowed(x, times[0])
+        if self.berth and model.problem.allowed is not None:
+            for shift in np.vstack([np.diag(self.stride), -np.diag(self.stride)]):
+                free &= model.allowed(model.states._clip(x + shift[:, None]), times[0])
+        return free
+
+    def _time_stop(self, arc: Arc, clock: float, move: Move, last: Array, h: float) -> None:
+        """Search between the inspected points for better times to stop."""
+        assert move.stop_part is not None
+        index = np.flatnonzero(move.stop_part > 0)
+        cubic = arc.cubic(index)
+        for step in np.outer(h / 2.0 ** np.arange(1, 9 if index.size else 0), [-1, 1]).ravel():
+            part = np.clip(move.stop_part[index] + step, 0, last[index])
+            y = cubic(part)
+            self._offer_stop(move, index, part, self.model.states._clip(y[:-1]), y[-1], clock)
+
+    def _offer_stop(
+        self, move: Move, index: Array, part: Array, x: Array, payoff: Array, clock: float
     ) -> None:
-        """Improve, in place, the stops that were found at the inspected points."""
-        index = np.flatnonzero(stop_part > 0)
-        for step in np.outer(h / 2.0 ** np.arange(8 if index.size else 0), [-1, 1]).ravel():
-            part = np.clip(stop_part[index] + step, 0, last[index])
-            y = arc.at(part, index)
-            point = self.model.states._clip(y[:-1])
-            total = y[-1] + self.model.terminal(point, clock)
-            better = total > stop[index]
-            if not self.model.problem.time_varying:
-                better &= self.model.allowed(point, clock)
-            stop[index[better]], stop_part[index[better]] = total[better], part[better]
+        assert move.stop is not None and move.stop_part is not None
+        total = payoff + self.model.terminal(x, clock)
+        better = total > move.stop[index]
+        if not self.model.problem.time_varying:
+            better &= self.model.allowed(x, clock)
+        move.stop[index[better]], move.stop_part[index[better]] = total[better], part[better]
+
+    def _meet_wall(
+        self, arc: Arc, u: Array, clock: float, move: Move, last: Array, h: float
+    ) -> None:
+        """A path that would cross a wall may stop on it, and stays if the wall is absorbing."""
+        index = np.flatnonzero((move.margin < 0) & (move.margin != -CLEAR))
+        if not index.size:
+            return
+        cubic, inside, outside = arc.cubic(index), last[index], np.minimum(last[index] + h, 1)
+        before, after = self.gap(cubic(inside)), self.gap(cubic(outside))
+        for _ in range(4):  # regula falsi
+            share = np.clip(before / np.maximum(before - after, 1e-300), 0, 1)
+            part = inside + (outside - inside) * share
+            y = cubic(part)
+            gap = self.gap(y)
+            inside, before = np.where(gap < 0, [inside, before], [part, gap])
+            outside, after = np.where(gap < 0, [part, gap], [outside, after])
+        x, dt = self.land(y), arc.h * self.substeps
+        if move.stop is not None:
+            self._offer_stop(move, index, part, x, y[-1], clock)
+        if self._absorbing:
+            rates = self.model.rates(x, u[:, index], clock + dt)
+            rests = ~rates[:-1].any(axis=0) & self.model.allowed(x, clock + dt)
+            move.end[:, index[rests]], move.margin[index[rests]] = x[:, rests], 0
+            move.payoff[index[rests]] = (y[-1] + rates[-1] * (1 - part) * dt)[rests]

@@ -26,6 +26,8 @@ class Model:
 
         random = np.random.default_rng(0)
         low, high = self.states.lower, self.states.upper
+        inset = np.where(self.states.periodic, -np.inf, 1e-12 * np.minimum(high - low, 1e3))
+        self.interior = (low + inset)[:, None], (high - inset)[:, None]
         near = Box(np.where(low > -np.inf, low, np.minimum(high, 1) - 2), high)
         near = Box(near.lower, np.where(high < np.inf, high, near.lower + 2))
         s = random.uniform(-1, 1, (self.dim, _PROBES))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mpnb._checks import Array, blocks
-from mpnb.sets import Ball, Controls, Finite
+from mpnb.sets import Ball, Box, Controls, Finite
 
 Score = Callable[[Array, Array], Array]
 """score(index, s): the objectives of the problems `index` at the reference points s."""
@@ -21,6 +21,14 @@ def infeasible(margin: Array) -> Array:
 def default_samples(space: Controls) -> int:
     """How many samples each axis of a set of controls gets."""
     return {1: 7, 2: 5}.get(space.dim, 3)
+
+
+def count_samples(space: Controls, samples: int) -> float:
+    """How many controls `samples` on each axis come to, without making them."""
+    if isinstance(space, Finite):
+        return len(space.points)
+    counts = space._counts(samples) if isinstance(space, Box) else [samples] * space.dim
+    return float(np.prod(counts, dtype=float))
 
 
 def maximise(
@@ -40,23 +48,38 @@ def maximise(
 
 
 def refine(
-    score: Score, s: Array, best: Array, space: Controls, spacing: Array, rounds: int, gain: float
+    score: Score,
+    s: Array,
+    best: Array,
+    space: Controls,
+    spacing: Array,
+    rounds: int,
+    gain: float,
+    index: Array | None = None,
 ) -> None:
     """Improve the best samples of `space` in place, moving by at most one `spacing`."""
     if not isinstance(space, Finite):
-        climb(score, s, best, spacing / 2, rounds, gain, isinstance(space, Ball))
+        climb(score, s, best, spacing / 2, rounds, gain, isinstance(space, Ball), index)
 
 
 def climb(
-    score: Score, s: Array, best: Array, step: Array, rounds: int, gain: float, ball: bool = False
+    score: Score,
+    s: Array,
+    best: Array,
+    step: Array,
+    rounds: int,
+    gain: float,
+    ball: bool = False,
+    index: Array | None = None,
 ) -> None:
     """Improve the points s of the cube or ball, and their scores `best`, in place.
 
     A round searches along each axis and then halves the step. A problem drops out once the
-    round leaves less than `gain` to be won.
+    round leaves less than `gain` to be won. `index` picks the problems to work on.
     """
-    for part in blocks(best.size, 2, 1 << 16):
-        active = np.arange(part.start, part.stop)
+    index = np.arange(best.size) if index is None else index
+    for part in blocks(index.size, 2, 1 << 16):
+        active = index[part]
         for halvings in range(rounds):
             unsettled = np.zeros(best.size, dtype=bool)
             for axis, length in enumerate(step / 2**halvings):

@@ -1,4 +1,189 @@
-Field = object
+"""Controls and paths from a value function, whichever method made it."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mpnb._checks import Array, blocks, progress, show
+from mpnb._expansion import Expansion
+from mpnb._flow import Flow
+from mpnb._integrate import Arc
+from mpnb._lookahead import Lookahead
+from mpnb._search import INFEASIBLE, default_samples, refine
+from mpnb._tangent_field import TangentField
+from mpnb.problem import Problem
+
+Field = Expansion | TangentField
+
+_ROUNDS = 12
 
 
-class Trajectory: ...
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A path of the true dynamics. The last axis of each array runs over `times`.
+
+    Attributes:
+        times: clock times. They end at the horizon, or earlier if the path stops.
+        states: the states, with periodic components wrapped.
+        controls: the control held from each time to the next; the last is repeated.
+        payoff: the running payoff along the path plus the terminal one. The true value is at
+            least as good, so its distance from the computed value is a check on both.
+    """
+
+    times: Array
+    states: Array
+    controls: Array
+    payoff: float
+
+    def __repr__(self) -> str:
+        start, end = (show(np.round(self.states[..., k], 4)) for k in (0, -1))
+        span = f"from {start} at time {self.times[0]:.4g} to {end} at time {self.times[-1]:.4g}"
+        return f"Trajectory {span}, payoff {self.payoff:.6g}"
+
+
+@dataclass(frozen=True)
+class _Leg:
+    """One control, held from x for a part of a step, after the legs `before`."""
+
+    before: "_Leg | None"
+    step: Lookahead
+    x: Array
+    s: Array
+    part: float = 1.0
+
+
+class Pilot:
+    """Steers a problem by a value function. Positions are times to go, counted in steps."""
+
+    def __init__(self, problem: Problem, field: Field) -> None:
+        if field.states._bounded and not problem.states._bounded:
+            problem = replace(problem, states=field.states)
+        self.model, self.field, self.dt = problem._model, field, problem.horizon / field.steps
+        self.samples = 2 * default_samples(problem.controls) - 1
+        stride = field.stride if isinstance(field, TangentField) else field.cell
+        self.flow = Flow(self.model, field.cell, stride)
+        self.flow.calibrate(field.window._mesh(5), self.dt, 1e-3 / field.steps)
+
+    def feedback(self, x: Array, position: float) -> Array:
+        """The optimal control at each point, NaN where the value is infinite."""
+        space = self.model.controls
+        n, step = self._step(self.flow, position)
+        s = np.empty((space.dim, x.shape[1]))
+        for part in blocks(x.shape[1], size=2048):
+            s[:, part] = step.best(x[:, part], self.samples, _ROUNDS, 1e-13).s
+        if isinstance(self.field, TangentField) and position:
+            # A control held for a long step lags. A short step finds the one for this instant,
+            # and is believed where it has an optimum nearby, and does not just run to a bound.
+            now = replace(step, ahead=partial(self.field.ahead, n=round(position)), dt=step.dt / 32)
+
+            def score(index: Array, s: Array) -> Array:
+                return now.outcome(now.move(x.take(index, axis=1), s))[0]
+
+            sharp, spacing = s.copy(), space._sample(self.samples)[1]
+            best = score(np.arange(x.shape[1]), s)
+            refine(score, sharp, best, space, 2 * spacing, _ROUNDS, 1e-13)
+            near = np.all(np.abs(sharp - s) <= 1.4 * spacing[:, None], axis=0)
+            s = np.where(near & (best > INFEASIBLE), sharp, s)
+        return np.where(self._feasible(x, position), space._at(s), np.nan)
+
+    def trajectory(self, x: Array, position: float) -> Trajectory:
+        """The best path that a beam search finds from the single point x."""
+        clock = self.model.problem.horizon - position * self.dt
+        if not self.model.allowed(x, clock)[0]:
+            raise ValueError(f"x0={show(x)} is inside an obstacle; start where allowed is true")
+        flow = replace(self.flow, substeps=max(self.flow.substeps, 4), stride=self.flow.stride / 8)
+        feasible = self._feasible(x, position)[0]
+        for berth, width in [(True, 16), (True, 256), (False, 256)] * bool(feasible):
+            payoff, last = self._search(replace(flow, berth=berth), x, position, width)
+            if payoff > -np.inf:
+                return self._assemble(x, clock, last, payoff)
+        problem, fates = self.model.problem, ["leaves the states"]
+        fates += ["meets an obstacle"] * (problem.allowed is not None)
+        fates += ["ends where the terminal payoff is infinite"] * (problem.terminal is not None)
+        why = f"every path {', or '.join(fates)}, in the time {position * self.dt:g}"
+        if feasible:
+            raise ValueError(
+                f"no feasible path was found from x0={show(x)}, though its value is finite: "
+                f"{why}. It is near the edge of feasibility; solve with a smaller tol or dx."
+            )
+        raise ValueError(f"there is no feasible path from x0={show(x)}, whose value is infinite: {why}")
+
+    def _feasible(self, x: Array, position: float) -> Array:
+        clock = self.model.problem.horizon - position * self.dt
+        value = self.field.value(x, int(position), position % 1)
+        return (value > -np.inf) & self.model.allowed(x, clock)
+
+    def _step(self, flow: Flow, position: float) -> tuple[int, Lookahead]:
+        """The step from a position to the stored time n. A sliver joins the step after it."""
+        n = max(math.ceil(position - 0.25) - 1, 0)
+        position = position or 1 / 32
+        ahead = partial(self.field.ahead, n=n) if n else self._finish
+        clock = self.model.problem.horizon - position * self.dt
+        return n, Lookahead(flow, ahead, clock, (position - n) * self.dt)
+
+    def _finish(self, x: Array) -> tuple[Array, Array]:
+        """The true terminal payoff, and a margin of the right sign to guide the search."""
+        phi, margin = self.model.terminal(x, self.model.problem.horizon), self.field.ahead(x, 0)[1]
+        return phi, np.where(phi > -np.inf, np.maximum(margin, 0), -np.abs(margin) - 1e-6)
+
+    def _search(self, flow: Flow, x: Array, position: float, width: int) -> tuple[float, _Leg | None]:
+        """Keep the `width` most promising paths at each step. Return the best finished one."""
+        model, samples = self.model, self.model.controls._sample(self.samples)[0]
+        legs: list[_Leg | None] = [None]
+        earned, record, winner = np.zeros(1), -np.inf, None
+        if model.problem.may_stop or not position:
+            record = model.terminal(x, model.problem.horizon)[0]
+        for _ in progress(range(math.ceil(position)), "steering"):
+            position, step = self._step(flow, position)
+            refined = step.best(x, self.samples, _ROUNDS, 1e-13).s
+            s = np.hstack([refined, np.repeat(samples, len(legs), axis=1)])
+            parent = np.arange(s.shape[1]) % len(legs)
+            move = step.move(x[:, parent], s)
+            promise = earned[parent] + step.outcome(move, may_stop=False)[0]
+
+            endings = [] if position else [(np.where(promise > INFEASIBLE, promise, -np.inf), np.ones(parent.size))]
+            if move.stop is not None and move.stop_part is not None:
+                endings.insert(0, (earned[parent] + move.stop, move.stop_part))
+            for totals, parts in endings:
+                k = totals.argmax()
+                if totals[k] - 1e-12 > record:
+                    record = totals[k]
+                    winner = _Leg(legs[parent[k]], step, x[:, parent[k]], s[:, k], parts[k])
+
+            order = np.argsort(-promise, kind="stable")
+            order = order[(move.margin[order] >= 0) & (promise[order] > record + 1e-12)]
+            places = np.round(move.end[:, order] / flow.cell[:, None] * 4)
+            order = order[np.sort(np.unique(places, axis=1, return_index=True)[1])][:width]
+            if not position or not order.size:
+                break
+            legs = [_Leg(legs[parent[k]], step, x[:, parent[k]], s[:, k]) for k in order]
+            x, earned = move.end[:, order], earned[parent[order]] + move.payoff[order]
+        return record, winner
+
+    def _assemble(self, x0: Array, clock: float, leg: _Leg | None, payoff: float) -> Trajectory:
+        model, space = self.model, self.model.controls
+        times, states, controls = [], [], []
+        while leg:
+            step, u = leg.step, space._at(leg.s[:, None])
+            count = 2 * step.flow.substeps  # these are among the points that were inspected
+            parts = np.arange(1, count + 1) / count
+            parts = np.append(parts[parts < leg.part], leg.part)[: count * (leg.part > 0)]
+            arc = Arc(model, leg.x[:, None], u, step.clock, step.dt, step.flow.substeps)
+            y = arc.cubic(np.zeros(parts.size, dtype=int))(parts)
+            times.append(step.clock + parts * step.dt)
+            states.append(model.states._clip(y[:-1]))
+            if len(times) == 1 and leg.part < 1:
+                states[0][:, -1:] = step.flow.land(y[:, -1:])
+            controls.append(np.repeat(u, parts.size, axis=1))
+            leg = leg.before
+        path = np.hstack([x0, *states[::-1]])
+        held = np.hstack([*controls[::-1], space._at(space._sample(3)[0][:, :1])])
+        held[:, -1] = held[:, -min(held.shape[1], 2)]
+        return Trajectory(
+            np.concatenate([[clock], *times[::-1]]),
+            path[0] if model.states._scalar else path,
+            held[0] if space._scalar else held,
+            float(model.sign * payoff) + 0.0,
+        )

@@ -1,6 +1,7 @@
 """The paper's max-plus finite element method, and the method of Fleming and McEneaney."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,10 @@ class FiniteElements:
     def _solve(self, problem: Problem, steps: int) -> Expansion:
         return _run(self, self.tests, problem, steps)
 
+    def _settings(self, problem: Problem, field: Expansion) -> dict[str, Any]:
+        tests = repr(self.tests) if self.tests else "the limit case"
+        return {"elements": repr(self.elements), "tests": tests, "stiffness": self.stiffness}
+
 
 @dataclass(frozen=True)
 class FlemingMcEneaney:
@@ -62,6 +67,9 @@ class FlemingMcEneaney:
 
     def _solve(self, problem: Problem, steps: int) -> Expansion:
         return _run(self, None, problem, steps)
+
+    def _settings(self, problem: Problem, field: Expansion) -> dict[str, Any]:
+        return {"elements": repr(self.elements), "stiffness": self.stiffness}
 
 
 def _run(

@@ -66,7 +66,8 @@ class Box:
         return x
 
     def _clip(self, x: Array) -> Array:
-        return np.clip(self._wrap(x), self.lower[:, None], self.upper[:, None])
+        clipped = np.maximum(self._wrap(x), self.lower[:, None])
+        return np.minimum(clipped, self.upper[:, None], out=clipped)
 
     def _contains(self, x: Array) -> Array:
         x = self._wrap(x)
@@ -77,10 +78,13 @@ class Box:
         sizes = np.broadcast_to(counts, self.dim)
         return mesh([np.linspace(self.lower[k], self.upper[k], sizes[k]) for k in range(self.dim)])
 
+    def _counts(self, count: int) -> Array:
+        counts = np.where(np.isfinite(self._width), count, 2 * (count // 2) + 17)
+        return np.where(self._width > 0, counts, 1)
+
     def _sample(self, count: int) -> tuple[Array, Array]:
         """Reference points, `count` on a bounded axis, and their spacing on each axis."""
-        counts = np.where(np.isfinite(self._width), count, 2 * (count // 2) + 17)
-        counts[self._width == 0] = 1
+        counts = self._counts(count)
         return mesh([np.linspace(-1, 1, n) for n in counts]), 2 / np.maximum(counts - 1, 1)
 
     def _at(self, s: Array) -> Array:

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpnb import _steering, _storage
+from mpnb import _storage
 from mpnb._checks import Array, floats, show
 from mpnb._expansion import Expansion
-from mpnb._steering import Field, Trajectory
+from mpnb._steering import Field, Pilot, Trajectory
 from mpnb.problem import Problem
 from mpnb.sets import Box, as_points
 
@@ -89,7 +89,7 @@ class Solution:
     def control(self, x: ArrayLike, time_to_go: float | None = None) -> Any:
         """The optimal feedback at the points x, NaN where no path is feasible."""
         problem, (points, shape) = self._steered(), self._points("x", x)
-        u = _steering.feedback(problem, self._field, points, self._position(time_to_go))
+        u = Pilot(problem, self._field).feedback(points, self._position(time_to_go))
         return u.reshape(shape if problem.controls._scalar else (len(u), *shape))[()]
 
     def trajectory(self, x0: ArrayLike, time_to_go: float | None = None) -> Trajectory:
@@ -97,7 +97,7 @@ class Solution:
         problem, (points, _) = self._steered(), self._points("x0", x0)
         if points.shape[1] != 1:
             raise ValueError(f"x0 must be one state, got {points.shape[1]}; ask for each in turn")
-        return _steering.steer(problem, self._field, points, self._position(time_to_go))
+        return Pilot(problem, self._field).trajectory(points, self._position(time_to_go))
 
     def plot(
         self,

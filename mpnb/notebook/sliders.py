@@ -89,7 +89,7 @@ def _render(draw: Callable[..., object], values: dict[str, Any]) -> tuple[list[A
         finally:
             plt.close("all")
     pictures = [out for out in captured.outputs if "image/png" in out.data]
-    others = [out.data.get("text/plain", "") for out in captured.outputs if out not in pictures]
+    others = [o.data.get("text/plain", "") for o in captured.outputs if "image/png" not in o.data]
     return pictures, captured.stdout + "\n".join(others), finished
 
 

@@ -1,6 +1,7 @@
 """The `mpnb` command line. Exit status: 0 done, 1 a notebook failed, 2 refused, 130 interrupted."""
 
 import argparse
+import io
 import re
 import signal
 import sys
@@ -124,6 +125,8 @@ def _dispatch(words: list[str]) -> int:
 
 def main(argv: list[str] | None = None) -> int:
     words = sys.argv[1:] if argv is None else argv
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has a Δ
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         return _dispatch(words)

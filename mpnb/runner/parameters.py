@@ -115,7 +115,8 @@ class _Loader(yaml.BaseLoader):
 
 def _parse(text: str, where: str) -> Any:
     try:  # JSON first: YAML allows neither its tabs nor its escapes for emoji
-        return json.loads(text, parse_int=str, parse_float=str, object_pairs_hook=unique)
+        bare = re.sub(r"(?m)^[ \t]*//.*", "", text)  # editors allow lines of comment
+        return json.loads(bare, parse_int=str, parse_float=str, object_pairs_hook=unique)
     except json.JSONDecodeError:
         pass
     try:

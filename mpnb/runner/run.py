@@ -33,7 +33,11 @@ def _summarise(out: Path) -> None:
     """Index every run in the folder, earlier ones too, each with its parameters and its time."""
     records = [record for record in map(store.load_record, sorted(out.glob("*.json"))) if record]
     errors = [r for r in records if "sup_error" in r["results"] or r["status"] != "ok"]
-    write(out / "errors.csv", table(errors, ["notebook", "status"], ["finished", "message"]))
+    errors = [r | {"results": dict(r["results"])} for r in errors]
+    for row in errors:  # out of the results, to stand at the front
+        row["sup_error"] = row["results"].pop("sup_error", None)
+    first, last = ["notebook", "sup_error", "status"], ["finished", "message"]
+    write(out / "errors.csv", table(errors, first, last))
     write(out / "index.html", index_page(records, "errors.csv"))
 
 

@@ -21,6 +21,8 @@ from mpnb.runner.report import index_page, pairs, table
 
 __all__ = ["cores", "sweep"]
 
+TIMEOUT = 10  # seconds to wait for a scheduler
+
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -64,11 +66,12 @@ def _executor(scheduler: str | None, workers: int) -> Iterator[Executor]:
             yield pool
         return
     try:
-        from distributed import Client
+        from distributed import Client, comm
     except ImportError:
         raise ValueError('--scheduler needs Dask: pip install "dask[distributed]"') from None
     try:
-        client = Client(scheduler, set_as_default=False)
+        comm.get_address_host(scheduler)  # a Client would hang on a malformed address
+        client = Client(scheduler, timeout=TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(
             f"no Dask scheduler answers at {scheduler} ({error}): check the address, or leave "

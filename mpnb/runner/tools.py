@@ -41,6 +41,7 @@ def test(options: list[str]) -> int:
         raise ValueError("the tests need a checkout and its tools: run ./reproduce.sh test there")
     # A notebook's cells share a kernel, so a file's tests must stay on one worker.
     parallel = ["--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile"]
+    parallel.append("--no-loadscope-reorder")  # tests/conftest.py puts the slow files first
     steps = {
         "ruff check": ["ruff", "check"],
         "ruff format": ["ruff", "format", "--check"],

@@ -1,0 +1,73 @@
+"""One step of dynamic programming: the best control to hold, given the value a step later."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpnb._checks import Array
+from mpnb._flow import Flow, Move
+from mpnb._search import infeasible, refine
+
+
+@dataclass
+class Choice:
+    """The best controls s and their scores, the widest margin of any control, and whether each
+    choice is held back by a constraint on the state."""
+
+    s: Array
+    score: Array
+    margin: Array
+    bound: Array
+
+
+@dataclass
+class Lookahead:
+    """A step from the time `clock`. `ahead(x)` is the value and the margin at its end."""
+
+    flow: Flow
+    ahead: Callable[[Array], tuple[Array, Array]]
+    clock: float
+    dt: float
+
+    def move(self, x: Array, s: Array) -> Move:
+        """Hold the controls whose reference coordinates are s."""
+        return self.flow.hold(x, self.flow.model.controls._at(s), self.clock, self.dt)
+
+    def move_all(self, x: Array, samples: Array) -> Move:
+        """Hold each sample at each point. The points vary fastest."""
+        return self.move(np.tile(x, samples.shape[1]), np.repeat(samples, x.shape[1], axis=1))
+
+    def outcome(self, move: Move, may_stop: bool = True) -> tuple[Array, Array]:
+        """The score of each move, and its margin. Infeasible moves rank by their margins."""
+        score, margin = self.ahead(move.end)
+        score += move.payoff
+        np.minimum(margin, move.margin, out=margin)
+        lost = np.flatnonzero(margin < 0)
+        score[lost] = infeasible(margin[lost])
+        if may_stop and move.stop is not None:
+            np.maximum(score, move.stop, out=score)
+            margin[(move.stop > -np.inf) & (margin < 0)] = 0
+        return score, margin
+
+    def best(
+        self, x: Array, samples: int, rounds: int, gain: float, moves: Move | None = None
+    ) -> Choice:
+        """The best control at each point. `moves` is the result of `move_all`, if at hand."""
+        space = self.flow.model.controls
+        points, spacing = space._sample(samples)
+        outcomes = self.outcome(moves or self.move_all(x, points))
+        scores, margins = (a.reshape(points.shape[1], -1) for a in outcomes)
+        s, best = points.take(scores.argmax(axis=0), axis=1), scores.max(axis=0)
+        margin, refused = margins.max(axis=0), np.full(s.shape, np.inf)
+
+        def score(index: Array, s: Array) -> Array:
+            scores, margins = self.outcome(self.move(x.take(index, axis=1), s))
+            np.maximum.at(margin, index, margins)
+            refused[:, index[margins < 0]] = s[:, margins < 0]
+            return scores
+
+        hopeful = np.flatnonzero(2 * margin - margins.min(axis=0) > -3)  # of becoming feasible
+        refine(score, s, best, space, spacing, rounds, gain, hopeful)
+        bound = np.all(np.abs(refused - s) <= spacing[:, None] / 2 ** min(rounds - 1, 4), axis=0)
+        return Choice(s, best, margin, bound)

@@ -1,0 +1,100 @@
+"""A value function held as one quadratic element at each node of a grid."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mpnb._checks import Array
+from mpnb._lattice import Lattice, Obstacles
+from mpnb.sets import Box
+
+
+@dataclass(eq=False)
+class TangentField:
+    """nodes[n] has a row for each node after n steps: value, margin, rate and slope.
+
+    The margin is the distance in cells to the edge of feasibility, and the rate is the change of
+    the value over one step. The curvature is -1/c, or each element's own if c is None.
+    """
+
+    lattice: Lattice
+    nodes: Array
+    c: float | None
+    obstacles: Obstacles | None
+    _latest: tuple[int, Array, Array] | None = field(default=None, repr=False)
+
+    @property
+    def steps(self) -> int:
+        return len(self.nodes) - 1
+
+    @property
+    def states(self) -> Box:
+        return self.lattice.box
+
+    window = states
+
+    @property
+    def cell(self) -> Array:
+        return self.lattice.cell
+
+    @property
+    def stride(self) -> Array:
+        """How far apart the points of a path may be, for no obstacle to pass between them."""
+        return np.minimum(self.cell, self.obstacles.thickness if self.obstacles else np.inf) / 2
+
+    def elements(self, n: int) -> tuple[Array, Array]:
+        """The nodes after n steps with their curvatures, and the cells that obstacles touch."""
+        from mpnb import _kernels, _threads
+
+        latest, lattice, d = self._latest, self.lattice, self.states.dim
+        if latest is None or latest[0] != n:
+            self._latest = latest = None
+            table = np.empty((lattice.size, 3 + d + d * (d + 1) // 2))
+            if self.c is None:
+                grid = lattice.shape, self.states.periodic, self.cell
+                _threads.spread(_kernels.curvatures, lattice.size, 4096, *grid, self.nodes[n], table)
+            else:
+                table[:, : 3 + d] = self.nodes[n]
+                table[:, 3 + d :] = -np.eye(d)[np.triu_indices(d)] / self.c
+            touched = np.zeros(lattice.size, dtype=bool)
+            if self.obstacles:
+                touched = self.obstacles.touched(lattice, n)
+            self._latest = latest = n, table, touched
+        return latest[1:]
+
+    def reconcile(self, n: int) -> None:
+        from mpnb import _kernels, _threads
+
+        grid = self.lattice.shape, self.states.periodic, self.cell
+        _threads.spread(_kernels.reconcile, self.lattice.size, 4096, *grid, self.nodes[n])
+
+    def evaluate(self, x: Array, n: int, rows: int, cautious: bool = True) -> Array:
+        """The first rows of value, margin, rate and slope (2 or all) at the points x."""
+        from mpnb import _kernels, _threads
+
+        out, box = np.empty((rows, x.shape[1])), self.states
+        grid = self.lattice.shape, box.periodic, box.lower, self.cell
+        points = np.ascontiguousarray(x)
+        _threads.spread(_kernels.evaluate, x.shape[1], 4096, *grid, *self.elements(n), cautious, points, out)
+        return out
+
+    def ahead(self, x: Array, n: int) -> tuple[Array, Array]:
+        """The value and the margin after n steps, at points known to be outside the obstacles."""
+        value, margin = self.evaluate(x, n, 2)
+        return value, margin
+
+    def value(self, x: Array, n: int, part: float = 0.0) -> Array:
+        """The value after n + part steps."""
+        values = self._between(x, n, part) if part else self.evaluate(x, n, 2, False)[0]
+        if self.obstacles:
+            values[self.obstacles.inside(x, round(n + part))] = -np.inf
+        return values
+
+    def _between(self, x: Array, n: int, part: float) -> Array:
+        """The chord in time, moved to the nearer tangent where both lie on one side of it."""
+        (v0, m0, r0), (v1, m1, r1) = (self.evaluate(x, k, 3 + len(x), False)[:3] for k in (n, n + 1))
+        early, late = v0 + part * r0, v1 - (1 - part) * r1
+        values = np.median([early, late, (1 - part) * v0 + part * v1], axis=0)
+        feasible = (1 - part) * m0 + part * m1 >= 0
+        lone = np.where(feasible, np.maximum(early, late), -np.inf)
+        return np.where(np.minimum(v0, v1) > -np.inf, values, lone)

@@ -1,0 +1,211 @@
+"""Tangent elements: a max-plus method whose cost is linear in the grid. It is not the paper's."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mpnb._checks import Array, blocks, integer, positive, progress, require_memory, spacings, warn
+from mpnb._flow import Flow, Move
+from mpnb._integrate import Arc
+from mpnb._lattice import Lattice, Obstacles, target_margin
+from mpnb._lookahead import Choice, Lookahead
+from mpnb._model import Model
+from mpnb._search import INFEASIBLE, count_samples, default_samples
+from mpnb._tangent_field import TangentField
+from mpnb.problem import Problem
+from mpnb.sets import Box
+
+__all__ = ["TangentElements"]
+
+_KEPT_MOVES = 750e6  # bytes; the sampled moves that fit are computed once, and not in every step
+_NUDGE = 1e-6  # the step of finite differences, in cells
+
+
+@dataclass(frozen=True)
+class TangentElements:
+    """One quadratic element at each node of a grid, tangent to the value there.
+
+    Between nodes the value is the highest element, so kinks stay sharp. Any time step is stable.
+    The error is of second order in dx and dt, and of first order where a constraint binds.
+
+    Attributes:
+        dx: the largest spacing of the nodes, once or for each axis.
+        c: if given, every element has the curvature -1/c. By default each has its own.
+        samples: how many controls are tried on each axis of a Box or Ball (7, 5 or 3 by default,
+            for one, two or more axes).
+        refine: the most rounds of search round the best sample. Each halves the step.
+    """
+
+    dx: float | Sequence[float]
+    c: float | None = None
+    samples: int | None = None
+    refine: int = 8
+
+    def __post_init__(self) -> None:
+        spacings(self.dx)
+        integer("refine", self.refine, 0)
+        if self.c is not None:
+            positive("c", self.c)
+        if self.samples is not None:
+            integer("samples", self.samples, 2)
+
+    def _lattice(self, problem: Problem, steps: int) -> Lattice:
+        """The grid, once it is known that the solve will fit in memory."""
+        box, d = problem.states, problem.states.dim
+        if not box._bounded:
+            raise ValueError(
+                f"TangentElements cannot handle unbounded states, got {box!r}. Give finite bounds, "
+                "or call solve with no method and a bounded region=."
+            )
+        cells = np.maximum(np.ceil(box._width / spacings(self.dx, d) - 1e-9), 2)
+        with np.errstate(over="ignore"):
+            nodes = float(np.prod(cells + ~box.periodic))
+        tried = count_samples(problem.controls, self._samples(problem))
+        what = f"{nodes:.3g} nodes in {d}-D, {tried:.3g} controls and {steps:,} steps"
+        stored, table = nodes * (steps + 1) * (d + 3), nodes * (d + 3 + d * (d + 1) / 2)
+        moves = min(8 * nodes * tried * (d + 4), _KEPT_MOVES) + 400 * tried * (d + 1)
+        require_memory(8 * (stored + table) + moves, what, "Use a larger dx or dt")
+        return Lattice(box, cells.astype(int))
+
+    def _samples(self, problem: Problem) -> int:
+        return self.samples or default_samples(problem.controls)
+
+    def _settings(self, problem: Problem, field: TangentField) -> dict[str, Any]:
+        dx = field.cell.tolist()
+        return {
+            "dx": dx[0] if problem.states._scalar else dx,
+            "nodes": field.lattice.size,
+            "c": field.c,
+            "controls": int(count_samples(problem.controls, self._samples(problem))),
+            "samples": int(self._samples(problem)),
+            "refine": int(self.refine),
+        }
+
+    def _solve(self, problem: Problem, steps: int) -> TangentField:
+        field = self._march(problem, steps)
+        if np.all(field.nodes[-1, :, 0] == -np.inf):
+            warn(
+                "No node has a feasible path, so the value is infinite everywhere. If that is "
+                "not so, a target or a passage is narrower than a cell: use a smaller dx."
+            )
+        return field
+
+    def _march(self, problem: Problem, steps: int, deadline: float = np.inf) -> TangentField:
+        lattice, model = self._lattice(problem, steps), problem._model
+        clocks, dt = np.linspace(problem.horizon, 0, steps + 1), problem.horizon / steps
+        obstacles = Obstacles.scan(model, lattice, clocks) if problem.allowed else None
+        nodes = np.empty((steps + 1, lattice.size, model.dim + 3))
+        field = TangentField(lattice, nodes, self.c and float(self.c), obstacles)
+        _start(model, field)
+        flow = Flow(model, lattice.cell, field.stride)
+        flow.calibrate(problem.states._mesh(5), dt, 0.02 / steps)
+
+        samples = self._samples(problem)
+        points = problem.controls._sample(samples)[0]
+        parts = blocks(lattice.size, points.shape[1], max(1 << 17, 4096 * min(points.shape[1], 128)))
+        kept: dict[int, Move] = {}
+        size = 8 * parts[0].stop * points.shape[1] * (model.dim + 2 + 2 * problem.may_stop)
+        room = 0 if problem.time_varying or steps == 1 else _KEPT_MOVES // size
+        jobs = ((n, k) for n in range(steps) for k in range(len(parts)))
+        for n, k in progress(jobs, f"{lattice.size:,} nodes", steps * len(parts)):
+            if time.monotonic() > deadline:
+                raise TimeoutError
+            if k == 0:
+                step = Lookahead(flow, partial(field.ahead, n=n), clocks[n + 1], dt)
+                gain = _negligible(field, n)
+            x = lattice.points(parts[k])
+            moves = kept.get(k) or step.move_all(x, points)
+            if k < room:
+                kept[k] = moves
+            _fill(field, n, parts[k], step, x, step.best(x, samples, self.refine, gain, moves))
+            if k == len(parts) - 1:
+                field.reconcile(n + 1)
+        return field
+
+
+def default_steps(problem: Problem, cell: Array) -> int:
+    """Enough steps for the fastest path to cross about four cells in each."""
+    cells = problem.states._width / cell
+    if isinstance(problem.controls, Box) and not problem.controls._bounded:
+        return int(max(cells.max() / 3, 2))
+    x = problem.states._mesh({1: 17, 2: 7}.get(problem.states.dim, 3))
+    times = np.linspace(0, problem.horizon, 7 if problem.time_varying else 1)
+    speeds = np.max([problem._model.speeds(x, t) for t in times], axis=0)
+    travel = problem.horizon * (speeds / cell).max()
+    return int(np.ceil(np.clip(travel / 4, max(cells.max() / 16, 2), 4 * cells.max())))
+
+
+def _negligible(field: TangentField, n: int) -> float:
+    """A gain that is small beside the error of one step, and not worth a search."""
+    values = field.nodes[n, :: 1 + field.lattice.size // 4096, 0]
+    values = values[values > -np.inf]
+    spread = np.ptp(values) if values.size else 0.0
+    return 0.05 * spread / field.lattice.cells.max() ** 2 / field.steps + 1e-13
+
+
+def _nudges(x: Array, lattice: Lattice) -> tuple[Array, Array]:
+    """The points x followed by a copy moved a little along each axis, and those moves."""
+    h = _NUDGE * lattice.cell[:, None]
+    h = np.where(x + h > lattice.box.upper[:, None], -h, h)
+    points = np.repeat(x[:, None], len(x) + 1, axis=1)
+    for k in range(len(x)):
+        points[k, k + 1] += h[k]
+    return points.reshape(len(x), -1), h
+
+
+def _start(model: Model, field: TangentField) -> None:
+    """The elements tangent to the terminal payoff."""
+    lattice, nodes, clock = field.lattice, field.nodes[0], model.problem.horizon
+    free = np.empty(lattice.size, dtype=bool)
+    for part in lattice.parts():
+        x = lattice.points(part)
+        points, h = _nudges(x, lattice)
+        phi = model.terminal(points, clock).reshape(model.dim + 1, -1)
+        with np.errstate(invalid="ignore"):
+            slope = (phi[1:] - phi[0]) / h
+        jump = ~(np.abs(slope * h) < 1e-3 * np.ptp(phi[np.isfinite(phi)] if phi.max() > -np.inf else 0) + 1e-300)
+        slope[jump] = np.nan
+        slope[:, phi[0] == -np.inf] = 0
+        nodes[part, 0], nodes[part, 2], nodes[part, 3:] = phi[0], 0, slope.T
+        free[part] = model.allowed(x, clock)
+    nodes[:, 1] = target_margin(model, lattice, nodes[:, 0] > -np.inf)
+    nodes[~free, :2] = -np.inf
+    field.reconcile(0)
+
+
+def _fill(
+    field: TangentField, n: int, part: slice, step: Lookahead, x: Array, choice: Choice
+) -> None:
+    """Write the elements after step n + 1, given the best controls."""
+    model, d, new = step.flow.model, len(x), field.nodes[n + 1, part]
+    u, best, margin = model.controls._at(choice.s), choice.score, choice.margin
+    points, h = _nudges(x, field.lattice)
+    arc = Arc(model, points, np.tile(u, d + 1), step.clock, step.dt, step.flow.substeps)
+    y, rates = arc.y[-1].reshape(d + 1, d + 1, -1), arc.k[0, :, : best.size]
+    later = field.evaluate(model.states._clip(y[:-1, 0]), n, d + 3)
+    # The gradient of the payoff, plus the transposed Jacobian of the flow times the later slope.
+    change = y[:, 1:] - y[:, :1]
+    slope = (change[-1] + (change[:-1] * later[3:, None]).sum(axis=0)) / h
+    rate = step.dt * (rates[-1] + (slope * rates[:-1]).sum(axis=0))
+
+    cut_short = ~(np.abs(y[-1, 0] + later[0] - best) <= 1e-10 * (1 + np.abs(best)))
+    slope[:, cut_short], rate[cut_short] = np.nan, 0  # by a stop, or by an absorbing wall
+    scale = np.append(field.cell, np.abs(y[-1]).max() + 1e-300)[:, None, None]
+    jumps = (np.abs(change) > 1e3 * _NUDGE * scale).any(axis=0)  # in the data
+    slope[jumps], rate[jumps.any(axis=0)] = np.nan, 0
+    slope[:, choice.bound] = np.nan  # the formula lacks the constraint's multiplier
+    first = field.nodes[0, part]
+    if model.problem.may_stop:
+        at_once = cut_short & (best == first[:, 0])
+        slope[:, at_once] = first[at_once, 3:].T
+    if n == 0:
+        first[:, 2] = ~cut_short * step.dt * (rates[-1] + (first[:, 3:].T * rates[:-1]).sum(axis=0))
+    free = model.allowed(x, step.clock)
+    feasible = free & (best > INFEASIBLE)
+    slope[:, ~feasible] = 0
+    new[:, 0], new[:, 1] = np.where(feasible, best, -np.inf), np.where(free, margin, -np.inf)
+    new[:, 2], new[:, 3:] = rate, slope.T

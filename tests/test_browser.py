@@ -1,0 +1,112 @@
+"""A reader's session: `mpnb lab`, a real notebook and its sliders, in headless Chromium."""
+
+import contextlib
+import json
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+import time
+
+import nbformat
+import psutil
+import pytest
+
+BROWSER = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
+pytestmark = pytest.mark.skipif(not BROWSER, reason="no chromium or google-chrome on PATH")
+
+FRAGILE = """
+import warnings
+import matplotlib.pyplot as plt
+from mpnb import notebook as nb
+
+def fragile(k):
+    plt.plot([0, 1 / k])
+    warnings.warn(f"<b>doubt</b> at {k}")
+
+nb.explore(fragile, k=nb.slider([1, 0, 2]))
+"""
+SETTINGS = {
+    "apputils-extension/notification": {"fetchNews": "false", "checkForUpdates": False},
+    "notebook-extension/tracker": {"windowingMode": "none"},  # keep every cell in the page
+}
+
+
+@pytest.fixture
+def lab(tmp_path):
+    """The address of a JupyterLab on copies of the notebooks, with settings of its own."""
+    pytest.importorskip("jupyterlab")
+    for name, values in SETTINGS.items():
+        path = tmp_path / "config/lab/user-settings/@jupyterlab" / f"{name}.jupyterlab-settings"
+        path.parent.mkdir(parents=True)
+        path.write_text(json.dumps(values))
+    token = secrets.token_hex()
+    env = {f"JUPYTER_{n.upper()}_DIR": str(tmp_path / n) for n in ("config", "data", "runtime")}
+    words = [sys.executable, "-m", "mpnb", "lab", tmp_path / "copies", "--no-browser"]
+    words += ["--ip=127.0.0.1", "--port=0", "--LabApp.expose_app_in_browser=True"]
+    words += [
+        "--LabApp.extension_manager=readonly",
+        "--ServerApp.jpserver_extensions=jupyter_lsp=0",
+    ]
+    server = subprocess.Popen(words, env=os.environ | env | {"JUPYTER_TOKEN": token})
+    try:
+        deadline, ports = time.monotonic() + 120, []
+        while not ports:
+            assert server.poll() is None and time.monotonic() < deadline, "JupyterLab did not start"
+            time.sleep(0.1)
+            sockets = psutil.Process(server.pid).net_connections()
+            ports = [s.laddr.port for s in sockets if s.status == psutil.CONN_LISTEN]
+        yield f"http://127.0.0.1:{ports[0]}", token
+    finally:
+        server.terminate()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            server.wait(20)
+        server.kill()
+
+
+def test_sliders_in_jupyterlab(lab, tmp_path):
+    api = pytest.importorskip("playwright.sync_api")
+    address, token = lab
+    notebook = nbformat.read(path := tmp_path / "copies" / "09_falcone_1.ipynb", 4)
+    notebook.cells.append(nbformat.v4.new_code_cell(FRAGILE))
+    nbformat.write(notebook, path)
+    api.expect.set_options(timeout=120_000)
+
+    with api.sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=BROWSER, args=["--disable-gpu"])
+        page = browser.new_page(viewport={"width": 1200, "height": 900})
+        page.set_default_timeout(120_000)
+        front = page.request.get(f"{address}/?token={token}", max_redirects=0, timeout=120_000)
+        assert "/lab/tree/00_overview.ipynb" in front.headers["location"]
+        page.goto(f"{address}/lab/tree/{path.name}?token={token}")
+        page.wait_for_function(
+            "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status"
+            " === 'idle'"
+        )
+        page.evaluate("void jupyterapp.commands.execute('notebook:run-all-cells')")
+        last = page.locator(".jp-CodeCell").last.locator(".jp-OutputArea")
+        api.expect(last).to_contain_text("UserWarning: <b>doubt</b> at 1")
+
+        first = page.locator(".jp-OutputArea", has=page.get_by_role("slider")).first
+        picture, slider = first.locator("img.widget-image").first, first.get_by_role("slider").first
+        picture.scroll_into_view_if_needed()
+        before, source = picture.screenshot(), picture.get_attribute("src")
+        slider.press(
+            "ArrowRight" if slider.get_attribute("aria-valuenow") == "0.0" else "ArrowLeft"
+        )
+        api.expect(picture).not_to_have_attribute("src", source)
+        picture.evaluate("image => image.decode()")
+        assert picture.screenshot() != before
+
+        # A bad position gives a message, and the next good one a figure again.
+        last.get_by_role("slider").press("ArrowRight")
+        api.expect(last).to_contain_text("No figure at this position. ZeroDivisionError")
+        api.expect(last.locator("img")).to_be_hidden()
+        last.get_by_role("slider").press("ArrowRight")
+        api.expect(last).to_contain_text("at 2")
+        assert last.locator("pre").inner_text().strip() == "UserWarning: <b>doubt</b> at 2"
+        api.expect(last.locator("img")).to_be_visible()
+        assert page.locator("[data-mime-type='application/vnd.jupyter.stderr']").count() == 0
+        assert page.locator(".jp-OutputArea", has_text="Traceback").count() == 0
+        browser.close()
