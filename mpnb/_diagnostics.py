@@ -7,11 +7,11 @@ curvature of a parabola, or rests on the outermost centre.
 
 import numpy as np
 
-from mpnb._checks import Array, show, warn
+from mpnb._checks import Array, blocks, show, warn
 from mpnb._expansion import Expansion
 from mpnb._hamiltonian import Hamiltonian
 from mpnb.algebra import _product, _residual
-from mpnb.elements import Elements, Lipschitz, Quadratic
+from mpnb.elements import Elements, Lipschitz, Quadratic, peak
 from mpnb.sets import Box
 
 _STRETCH = 4  # cells on each side of a point; shorter features are the elements' own scallops
@@ -21,7 +21,7 @@ _SERIOUS = 0.05  # an estimated error of this part of the value's size deserves 
 class Diagnosis:
     """The faults found in one result.
 
-    `rows` are the points at which A and B test, and `first_order` says whether B is from w + dt H.
+    `rows` are the points at which A and B test, and `stiffness` names the form of B.
     """
 
     def __init__(
@@ -30,9 +30,9 @@ class Diagnosis:
         tests: Elements | None,
         rows: Array,
         H: Hamiltonian,
-        first_order: bool,
+        stiffness: str,
     ) -> None:
-        self.result, self.tests, self.H = result, tests, H
+        self.result, self.tests, self.H, self.stiffness = result, tests, H, stiffness
         window = result.window
         self.cell = np.maximum(result.cell, tests._spacing() if tests else 0)
         self.h = np.minimum(_STRETCH * self.cell, window._width / 6)
@@ -44,7 +44,7 @@ class Diagnosis:
         self.short: dict[str, str] = {}  # faults that spoil only the outer part of the window
         self.faults: dict[str, str] = {}
 
-        for n in self.moments:
+        for n in np.union1d(self.moments, [1]):  # the tests first meet the terminal payoff at 1
             slope, curve = self._derivatives(self.x, n)
             self._check_shape("elements", result.elements, slope, curve)
             if tests and n:
@@ -52,12 +52,12 @@ class Diagnosis:
         values = [result.value(self.x, n) for n in self.moments]
         self.size = max(np.ptp(values), 1e-9 * (1 + np.abs(values).max()))
         self._check_loss(rows)
-        self._check_dynamics(slope, first_order)
+        self._check_dynamics(slope)
 
     def report(self) -> Box | None:
         """Issue the warnings. Return the part of the window that they leave trusted, if any."""
         trusted, remark = None, ""
-        if not self.faults and np.all(self.lower < self.upper):
+        if not self.faults and np.all(self.upper - self.lower > 2 * self.h):
             trusted = Box(self.lower, self.upper)
             if self.short and self._paths_leave(trusted):
                 trusted = None
@@ -106,28 +106,42 @@ class Diagnosis:
     def _check_loss(self, rows: Array) -> None:
         """Add up what the projection takes away. A slope that is cut at the wall in every step
         never shows in the result, so its shape cannot tell of this."""
-        result, w = self.result, self.result.elements
-        losses = []
+        result, w, model = self.result, self.result.elements, self.H.model
+        if self.short or self.faults:
+            return
+        lost, cut = np.zeros((2, len(result.A)))
+        ends = w._points.min(axis=1, keepdims=True), w._points.max(axis=1, keepdims=True)
+        outermost = ((w._points == ends[0]) | (w._points == ends[1])).any(axis=0)
         for n in self.moments[1:]:
             tested = _product(result.B, result.coefficients[n - 1])
-            losses.append(tested - _product(result.A, _residual(result.A, tested)))
-        lost = np.mean(losses, axis=0) * result.steps
-        if self.short or self.faults or not lost.max() > _SERIOUS * self.size:
+            fit = _residual(result.A, tested)
+            best = np.concatenate([(result.A[j] + fit).argmax(1) for j in blocks(*result.A.shape)])
+            loss = (tested - result.A[np.arange(len(best)), best] - fit[best]) * result.steps
+            x = peak(self.tests, rows, w, w._points[:, best], result.window) if self.tests else rows
+            by_wall = (self.inner._clip(x) != x).any(axis=0)
+            short = by_wall & outermost[best] & isinstance(w, Quadratic)
+            if self.stiffness.startswith("dual"):
+                # These forms credit paths that come in through a wall. Losing that is no fault.
+                inflow = np.array(list(model.velocities(x))) * model.normal(x) < 0
+                loss[by_wall & ~short | inflow.any(axis=(0, 1))] = 0
+            lost += loss / (len(self.moments) - 1)
+            cut += np.where(short, loss, 0) / (len(self.moments) - 1)
+        j = lost.argmax()
+        if not lost[j] > _SERIOUS * self.size:
             return
-        x = result.window._clip(rows[:, lost.argmax(), None])
-        if isinstance(w, Quadratic) and np.any(self.inner._clip(x) != x):
-            self.faults["loss"] = _reach("elements", w, x[:, 0])
+        if cut[j] > lost[j] / 2:
+            self.faults["loss"] = _reach("elements", w, x[:, j])
             if isinstance(self.tests, Quadratic):
                 self.faults["loss"] += " Quadratic tests need the same."
         else:
             self.faults["loss"] = (
-                f"Projecting on the elements may cost an error of {lost.max():.2g} near {_near(x)}: "
-                "they are too far apart, or too blunt for a peak there. Use a smaller dx, "
-                "sharper elements, or a larger dt."
+                f"Projecting on the elements may cost an error of {lost[j]:.2g} near "
+                f"{_near(x[:, j, None])}: they are too far apart, or too blunt for a peak there. "
+                "Use a smaller dx, sharper elements, or a larger dt."
             )
 
-    def _check_dynamics(self, slope: Array, first_order: bool) -> None:
-        H, dt, w = self.H, self.H.dt, self.result.elements
+    def _check_dynamics(self, slope: Array) -> None:
+        H, dt = self.H, self.H.dt
         if H.lost.size:
             self.faults["wall"] = (
                 f"Every control leads out of the states at {_near(H.lost)}. The value is infinite "
@@ -140,14 +154,18 @@ class Diagnosis:
                 f"In one step of dt={dt:g} no path crosses more than {cells:.2g} of a cell, so "
                 "projection errors, of order dx/dt, dominate. Use a larger dt or a smaller dx."
             )
-        if first_order and isinstance(w, Quadratic) and not isinstance(self.tests, Quadratic):
-            # Following the tangent of w in place of w gains |dt f|^2 / (2c) in each step.
+        # Following a parabola's tangent gains |dt f|^2 / (2c) a step. Where two peak, their c add.
+        w, z = self.result.elements, self.tests
+        used = {"exact": [], "sup": [w], "dual_sup": [z]}.get(self.stiffness, [w, z])
+        widths = [family.c for family in used if isinstance(family, Quadratic)]
+        if widths:
             speed2 = (H.velocity(self.x, slope) ** 2).sum(axis=0).mean()
-            error = self.result.steps * dt**2 * speed2 / (2 * w.c)
+            error = self.result.steps * dt**2 * speed2 / (2 * sum(widths))
             if error > _SERIOUS * self.size and np.abs(slope).max() > 0:
+                name = "tests" if self.stiffness.startswith("dual") else "elements"
                 self.faults["long step"] = (
-                    f"The step dt={dt:g} is long for elements as narrow as c={w.c:g}: replacing "
-                    f"S^dt w by w + dt H may cost an error of {error:.2g}. "
+                    f"The step dt={dt:g} is long for {name} as narrow as c={min(widths):g}: "
+                    f"replacing S^dt w by w + dt H may cost an error of {error:.2g}. "
                     'Use a smaller dt, a larger c, or stiffness="exact".'
                 )
 

@@ -116,9 +116,7 @@ def _run(
             "no quadratic or Lipschitz element fits under it. Use TangentElements."
         )
     expansion = Expansion(elements, coefficients, A, B, problem.states, window)
-    expansion.trusted = Diagnosis(
-        expansion, tests, x, assembly.H, method.stiffness != "exact"
-    ).report()
+    expansion.trusted = Diagnosis(expansion, tests, x, assembly.H, method.stiffness).report()
     return expansion
 
 
