@@ -161,21 +161,26 @@ class Flow:
         """Search between the inspected points for better times to stop."""
         assert move.stop_part is not None
         index = np.flatnonzero(move.stop_part > 0)
-        cubic = arc.cubic(index)
-        for step in np.outer(h / 2.0 ** np.arange(1, 9 if index.size else 0), [-1, 1]).ravel():
-            part = np.clip(move.stop_part[index] + step, 0, last[index])
-            y = cubic(part)
-            self._offer_stop(move, index, part, self.model.states._clip(y[:-1]), y[-1], clock)
+        if not index.size:
+            return
+        cubic, steps = arc.cubic(index), np.array([-3, -2, -1, 1, 2, 3])[:, None]
+        for scale in h / 4.0 ** np.arange(1, 5):
+            parts = np.clip(move.stop_part[index] + scale * steps, 0, last[index])
+            y = cubic(parts).reshape(-1, parts.size)
+            self._offer_stop(move, index, parts, self.model.states._clip(y[:-1]), y[-1], clock)
 
     def _offer_stop(
-        self, move: Move, index: Array, part: Array, x: Array, payoff: Array, clock: float
+        self, move: Move, index: Array, parts: Array, x: Array, payoff: Array, clock: float
     ) -> None:
+        """Keep the best of some stops of the paths `index`, where it beats the one known."""
         assert move.stop is not None and move.stop_part is not None
-        total = payoff + self.model.terminal(x, clock)
-        better = total > move.stop[index]
+        totals = payoff + self.model.terminal(x, clock)
         if not self.model.problem.time_varying:
-            better &= self.model.allowed(x, clock)
-        move.stop[index[better]], move.stop_part[index[better]] = total[better], part[better]
+            totals[~self.model.allowed(x, clock)] = -np.inf
+        totals = totals.reshape(parts.shape)
+        better = np.flatnonzero(totals.max(axis=0) > move.stop[index])
+        best = totals[:, better].argmax(axis=0), better
+        move.stop[index[better]], move.stop_part[index[better]] = totals[best], parts[best]
 
     def _meet_wall(
         self, arc: Arc, u: Array, clock: float, move: Move, last: Array, h: float
@@ -195,7 +200,7 @@ class Flow:
             outside, after = np.where(gap < 0, [part, gap], [outside, after])
         x, dt = self.land(y), arc.h * self.substeps
         if move.stop is not None:
-            self._offer_stop(move, index, part, x, y[-1], clock)
+            self._offer_stop(move, index, part[None], x, y[-1], clock)
         if self._absorbing:
             rates = self.model.rates(x, u[:, index], clock + dt)
             rests = ~rates[:-1].any(axis=0) & self.model.allowed(x, clock + dt)

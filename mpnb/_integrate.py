@@ -61,14 +61,13 @@ class Arc:
         return out.reshape(rows, self.substeps * each, -1)
 
     def cubic(self, index: Array) -> Callable[[Array], Array]:
-        """The paths `index`, as a function of one part of the step for each."""
-        y, k, paths = self.y[:, :, index], self.k[:, :, index], np.arange(index.size)
+        """The paths `index`, as a function of parts of the step. Their last axis is the paths'."""
+        y, k = (np.hstack(a.take(index, axis=2)) for a in (self.y, self.k))
 
         def at(part: Array) -> Array:
-            if self.substeps == 1:
-                return _hermite(y[0], y[1], k[0], k[1], part, self.h)
             m = np.minimum(part * self.substeps, self.substeps - 1).astype(int)
-            y0, y1, k0, k1 = (a[m + n, :, paths].T for a in (y, k) for n in (0, 1))
+            knots = m * index.size + np.arange(index.size)
+            y0, y1, k0, k1 = (a.take(knots + n, axis=1) for a in (y, k) for n in (0, index.size))
             return _hermite(y0, y1, k0, k1, part * self.substeps - m, self.h)
 
         return at

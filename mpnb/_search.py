@@ -81,10 +81,11 @@ def climb(
     for part in blocks(index.size, 2, 1 << 16):
         active = index[part]
         for halvings in range(rounds):
-            unsettled = np.zeros(best.size, dtype=bool)
+            # A gain along one axis may move the optimum along another that is free to move.
+            doubt, gained, free = tally = np.zeros((3, active.size), dtype=int)
             for axis, length in enumerate(step / 2**halvings):
-                unsettled[_search_line(score, s, best, active, axis, length, gain, ball)] = True
-            active = active[unsettled[active]]
+                tally += _search_line(score, s, best, active, axis, length, gain, ball)
+            active = active[(doubt > 0) | ((gained > 0) & (free > 1))]
             if not active.size:
                 break
 
@@ -92,7 +93,11 @@ def climb(
 def _search_line(
     score: Score, s: Array, best: Array, index: Array, axis: int, h: float, gain: float, ball: bool
 ) -> Array:
-    """Try a step each way and the top of the parabola. Return the problems still in doubt."""
+    """Try a step each way and the top of the parabola.
+
+    Return three rows of flags: the problems still in doubt, those that gained, and those that
+    are not held at the edge of the set.
+    """
 
     def move(index: Array, t: Array) -> Array:
         here = s.take(index, axis=1)
@@ -110,18 +115,18 @@ def _search_line(
     def keep(index: Array, points: Array, scores: Array) -> Array:
         better = np.flatnonzero(scores > best[index])
         s[:, index[better]], best[index[better]] = points.take(better, axis=1), scores[better]
-        return index[better]
+        return better
 
     # On the edge of the set one short step inwards shows whether there is anything to find.
-    at = coordinate(index)
-    edge = np.abs(at) > 1 - 1e-13
-    if edge.any():
+    at, flags = coordinate(index), np.zeros((3, index.size), dtype=bool)
+    flags[2] = free = np.abs(at) <= 1 - 1e-13
+    if not free.all():
+        edge = np.flatnonzero(~free)
         points = move(index[edge], -1e-4 * h * at[edge])
-        index = np.concatenate(
-            [index[~edge], keep(index[edge], points, score(index[edge], points))]
-        )
+        free[edge[keep(index[edge], points, score(index[edge], points))]] = True
+        index, flags[2] = index[free], free
         if not index.size:
-            return index
+            return flags
         at = coordinate(index)
 
     a, b, middle = np.maximum(-h, -1 - at), np.minimum(h, 1 - at), best[index]
@@ -137,12 +142,14 @@ def _search_line(
     if fit.size:
         points = move(index[fit], t[fit])
         top, rise = score(index[fit], points), slope[fit] * t[fit] / 2
-        spread[fit] = np.abs(top - middle[fit] - rise) + (rise if len(s) > 1 else 0)
+        spread[fit] = np.abs(top - middle[fit] - rise)
         keep(index[fit], points, top)
     keep(index, sides[:, : index.size], left)
     keep(index, sides[:, index.size :], right)
     # An infeasible problem goes on only while a step is a fair part of its distance to zero.
-    return index[spread > np.where(middle > INFEASIBLE, gain, (INFEASIBLE - middle) / 32)]
+    enough = np.where(middle > INFEASIBLE, gain, (INFEASIBLE - middle) / 32)
+    flags[0, free], flags[1, free] = spread > enough, best[index] > middle + enough
+    return flags
 
 
 def _frame(s: Array, axis: int) -> Array:

@@ -21,7 +21,7 @@ class TangentField:
     nodes: Array
     c: float | None
     obstacles: Obstacles | None
-    _latest: tuple[int, Array, Array] | None = field(default=None, repr=False)
+    _latest: tuple[int, Array, Array, float] | None = field(default=None, repr=False)
 
     @property
     def steps(self) -> int:
@@ -42,9 +42,10 @@ class TangentField:
         """How far apart the points of a path may be, for no obstacle to pass between them."""
         return np.minimum(self.cell, self.obstacles.thickness if self.obstacles else np.inf) / 2
 
-    def elements(self, n: int) -> tuple[Array, Array]:
-        """The nodes after n steps with their curvatures, and the cells that obstacles touch."""
-        from mpnb import _kernels, _threads
+    def elements(self, n: int) -> tuple[Array, Array, float]:
+        """The nodes after n steps with their curvatures, the cells that obstacles touch, and a
+        difference of value that is small beside the error of the grid."""
+        from mpnb import _slopes, _threads
 
         latest, lattice, d = self._latest, self.lattice, self.states.dim
         if latest is None or latest[0] != n:
@@ -52,30 +53,34 @@ class TangentField:
             table = np.empty((lattice.size, 3 + d + d * (d + 1) // 2))
             if self.c is None:
                 grid = lattice.shape, self.states.periodic, self.cell
-                _threads.spread(_kernels.curvatures, lattice.size, 4096, *grid, self.nodes[n], table)
+                _threads.spread(_slopes.curvatures, lattice.size, 4096, *grid, self.nodes[n], table)
             else:
                 table[:, : 3 + d] = self.nodes[n]
                 table[:, 3 + d :] = -np.eye(d)[np.triu_indices(d)] / self.c
             touched = np.zeros(lattice.size, dtype=bool)
             if self.obstacles:
                 touched = self.obstacles.touched(lattice, n)
-            self._latest = latest = n, table, touched
+            values = table[:: 1 + lattice.size // 4096, 0]
+            values = values[values > -np.inf]
+            slack = (np.ptp(values) if values.size else 0.0) / lattice.cells.max() ** 2 + 1e-13
+            self._latest = latest = n, table, touched, float(slack)
         return latest[1:]
 
     def reconcile(self, n: int) -> None:
-        from mpnb import _kernels, _threads
+        from mpnb import _slopes, _threads
 
         grid = self.lattice.shape, self.states.periodic, self.cell
-        _threads.spread(_kernels.reconcile, self.lattice.size, 4096, *grid, self.nodes[n])
+        slopes = self.nodes[n, :, 3:].copy()
+        _threads.spread(_slopes.reconcile, len(slopes), 4096, *grid, slopes, self.nodes[n])
 
     def evaluate(self, x: Array, n: int, rows: int, cautious: bool = True) -> Array:
         """The first rows of value, margin, rate and slope (2 or all) at the points x."""
-        from mpnb import _kernels, _threads
+        from mpnb import _envelope, _threads
 
         out, box = np.empty((rows, x.shape[1])), self.states
         grid = self.lattice.shape, box.periodic, box.lower, self.cell
         points = np.ascontiguousarray(x)
-        _threads.spread(_kernels.evaluate, x.shape[1], 4096, *grid, *self.elements(n), cautious, points, out)
+        _threads.spread(_envelope.evaluate, x.shape[1], 4096, *grid, *self.elements(n), cautious, points, out)
         return out
 
     def ahead(self, x: Array, n: int) -> tuple[Array, Array]:

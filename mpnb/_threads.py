@@ -11,6 +11,8 @@ from functools import cache
 from typing import Any
 
 import numba
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 THREADS: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 
@@ -21,6 +23,23 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(function, nogil=True, error_model="numpy", cache=True)
     except RuntimeError:
         return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile into each caller."""
+    return numba.njit(function, error_model="numpy", forceinline=True)
+
+
+@intrinsic
+def scratch(context: Any, shape: Any, like: Any) -> Any:
+    """Room on the stack for a number of the type of `like` on each axis. Unlike an array's, its
+    entries can live in registers."""
+    kind = numba.types.unliteral(like)
+
+    def allocate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_data_type(kind), len(shape))
+
+    return numba.types.CPointer(kind)(shape, like), allocate
 
 
 @cache

@@ -94,14 +94,15 @@ class Vectorised:
             parts = result
         else:
             parts = [result] * size if result == 0 else []
-        if len(parts) != size or any(np.shape(part) not in ((), (n,)) for part in parts):
+        parts = [np.asarray(part) for part in parts] if len(parts) == size else []
+        if not parts or any(part.shape not in ((), (n,)) for part in parts):
             got = f"{len(result)} entries" if listed else f"shape {np.shape(result)}"
             wanted = f"one entry for each of the {size} components" if size > 1 else "one number"
             raise ValueError(f"it returned the wrong shape, {got}; return {wanted} at each point")
-        for row, part in zip(out, parts, strict=True):
-            if part is None or np.iscomplexobj(part):
-                raise ValueError(f"it returned {part!r}; return real numbers")
-            row[:] = part
+        for k, part in enumerate(parts):
+            if part.dtype.kind not in "fbiu" and (part.dtype.kind != "O" or None in part):
+                raise ValueError(f"it returned {part.tolist()!r}; return real numbers")
+            out[k] = part
 
     def _where(self, arguments: Sequence[Any], k: int) -> str:
         given = zip(self.probes, self._given(arguments, k), strict=True)

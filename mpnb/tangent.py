@@ -116,7 +116,7 @@ class TangentElements:
                 raise TimeoutError
             if k == 0:
                 step = Lookahead(flow, partial(field.ahead, n=n), clocks[n + 1], dt)
-                gain = _negligible(field, n)
+                gain = field.elements(n)[2] / (2 * steps)
             x = lattice.points(parts[k])
             moves = kept.get(k) or step.move_all(x, points)
             if k < room:
@@ -137,14 +137,6 @@ def default_steps(problem: Problem, cell: Array) -> int:
     speeds = np.max([problem._model.speeds(x, t) for t in times], axis=0)
     travel = problem.horizon * (speeds / cell).max()
     return int(np.ceil(np.clip(travel / 4, max(cells.max() / 16, 2), 4 * cells.max())))
-
-
-def _negligible(field: TangentField, n: int) -> float:
-    """A gain that is small beside the error of one step, and not worth a search."""
-    values = field.nodes[n, :: 1 + field.lattice.size // 4096, 0]
-    values = values[values > -np.inf]
-    spread = np.ptp(values) if values.size else 0.0
-    return 0.05 * spread / field.lattice.cells.max() ** 2 / field.steps + 1e-13
 
 
 def _nudges(x: Array, lattice: Lattice) -> tuple[Array, Array]:

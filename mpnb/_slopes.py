@@ -1,119 +1,13 @@
-"""The compiled loops of the tangent method. Each is compiled once for each dimension.
-
-A node is a row: value, margin, rate, then the slope, and in an element table the upper triangle
-of the curvature. An infeasible node has the value -inf and a negative margin. A node inside an
-obstacle has the margin -inf as well, and is passed over.
-"""
+"""The compiled loops that check each node's slope and find its curvature, from its neighbours."""
 
 import numpy as np
 
 from mpnb._checks import Array
-from mpnb._flow import CLEAR
-from mpnb._threads import compiled
-
-VALUE, MARGIN, RATE, SLOPE = 0, 1, 2, 3
-Shape = tuple[int, ...]
+from mpnb._envelope import MARGIN, SLOPE, VALUE, Shape
+from mpnb._threads import compiled, inlined
 
 
-@compiled
-def evaluate(
-    start: int,
-    stop: int,
-    shape: Shape,
-    periodic: Array,
-    lower: Array,
-    cell: Array,
-    elements: Array,
-    touched: Array,
-    cautious: bool,
-    x: Array,
-    out: Array,
-) -> None:
-    """The value and margin at the points x, and the rate and slope too if `out` has the rows.
-
-    The value is the highest of the elements at the corners of the cell, capped by their
-    multilinear blend. Where the cap bites, the lowest element is a floor, which keeps concave
-    kinks sharp. Beside an obstacle or an infeasible node the elements are extrapolated, and an
-    optimiser would seek out their errors, or reach through a thin wall. So a `cautious` reading
-    takes the lowest there, and by an obstacle never more than a corner's own value.
-    """
-    d = len(shape)
-    t, offset, jump = np.empty(d), np.empty(d), np.empty(d, np.int64)
-    for point in range(start, stop):
-        base = 0
-        for a in range(d):
-            position = (x[a, point] - lower[a]) / cell[a]
-            i = max(min(int(position + 1e-9), shape[a] - 2 + periodic[a]), 0)
-            part = position - i
-            t[a] = 0.0 if part < 1e-9 else 1.0 if part > 1 - 1e-9 else part
-            jump[a] = 1 if i + 1 < shape[a] else 1 - shape[a]
-            base = base * shape[a] + i
-        stride = 1
-        for a in range(d - 1, -1, -1):
-            jump[a] *= stride
-            stride *= shape[a]
-
-        high, low, cap, margin, known = -np.inf, np.inf, 0.0, 0.0, 0.0
-        blend, held, top = 0.0, 0.0, -np.inf
-        highest, lowest, whole, infeasible = 0, 0, not touched[base], False
-        for corner in range(1 << d):
-            weight, node = 1.0, base
-            for a in range(d):
-                up = corner >> a & 1
-                weight *= t[a] if up else 1 - t[a]
-                offset[a] = (t[a] - up) * cell[a]
-                node += jump[a] * up
-            row = elements[np.uint64(node)]
-            if weight == 0:
-                continue
-            if row[MARGIN] > -np.inf:
-                margin += weight * row[MARGIN]
-                known += weight
-            if row[VALUE] == -np.inf:
-                whole = False
-                infeasible |= row[MARGIN] > -np.inf
-                continue
-            rise, bend, entry = 0.0, 0.0, SLOPE + d
-            for a in range(d):
-                rise += row[SLOPE + a] * offset[a]
-                for b in range(a, d):
-                    bend += row[entry] * offset[a] * offset[b] * (0.5 if a == b else 1.0)
-                    entry += 1
-            w = row[VALUE] + rise + bend
-            blend, held, top = blend + weight * w, held + weight, max(top, row[VALUE])
-            cap += weight * (row[VALUE] - bend)
-            highest, high = (corner, w) if w > high else (highest, high)
-            lowest, low = (corner, w) if w < low else (lowest, low)
-
-        margin = margin / known if known > 0 else -CLEAR
-        if high == -np.inf or (infeasible and (margin < -1e-6 or touched[base])):
-            out[:, point] = 0.0
-            out[VALUE, point], out[MARGIN, point] = -np.inf, min(margin, -1e-6)
-            continue
-        if whole:
-            value = max(min(high, cap), low)
-        elif cautious:
-            value = min(low, top) if touched[base] else low
-        else:
-            value = blend / held
-        out[VALUE, point], out[MARGIN, point] = value, max(margin, 0.0)
-        if len(out) > RATE:
-            corner, node = highest if value == high or value - low > high - value else lowest, base
-            for a in range(d):
-                offset[a] = (t[a] - (corner >> a & 1)) * cell[a]
-                node += jump[a] * (corner >> a & 1)
-                out[SLOPE + a, point] = 0.0
-            out[RATE, point], entry = elements[node, RATE], SLOPE + d
-            for a in range(d):
-                out[SLOPE + a, point] += elements[node, SLOPE + a]
-                for b in range(a, d):
-                    out[SLOPE + a, point] += elements[node, entry] * offset[b]
-                    if b > a:
-                        out[SLOPE + b, point] += elements[node, entry] * offset[a]
-                    entry += 1
-
-
-@compiled
+@inlined
 def _line(node: int, stride: int, size: int, periodic: bool) -> tuple[int, int, int, int]:
     """The two nodes on each side of a node along one axis, in order; -1 beyond a wall."""
     i = node // stride % size
@@ -126,7 +20,7 @@ def _line(node: int, stride: int, size: int, periodic: bool) -> tuple[int, int, 
     return shifted(-2), shifted(-1), shifted(1), shifted(2)
 
 
-@compiled
+@inlined
 def _difference(nodes: Array, left: int, right: int, column: int) -> float:
     """A column's change between two nodes, or NaN unless both are feasible."""
     if left < 0 or right < 0 or min(nodes[left, VALUE], nodes[right, VALUE]) == -np.inf:
@@ -134,18 +28,21 @@ def _difference(nodes: Array, left: int, right: int, column: int) -> float:
     return nodes[right, column] - nodes[left, column]
 
 
-@compiled
+@inlined
 def _smaller(a: float, b: float) -> float:
     """The one nearer to zero. NaN stands for a missing number."""
     return a if abs(a) <= abs(b) or b != b else b
 
 
 @compiled
-def reconcile(start: int, stop: int, shape: Shape, periodic: Array, cell: Array, nodes: Array) -> None:
+def reconcile(
+    start: int, stop: int, shape: Shape, periodic: Array, cell: Array, slopes: Array, nodes: Array
+) -> None:
     """Make slopes agree with the neighbours' values, and margins with the neighbours' margins.
 
     A slope carried back along a path is wrong where a constraint binds, and is NaN where the path
-    stops. It is then replaced by that of the smoothest parabola through three values.
+    stops. It is then replaced by that of the smoothest parabola through three values. `slopes`
+    is a copy of the slopes as they came.
     """
     for node in range(start, stop):
         if nodes[node, VALUE] == -np.inf:
@@ -160,9 +57,14 @@ def reconcile(start: int, stop: int, shape: Shape, periodic: Array, cell: Array,
             bend = _smaller(after - before, _smaller(bend_left, bend_right))
             p = nodes[node, SLOPE + a] * cell[a]
             low, high = np.fmin(before, after), np.fmax(before, after)
+            # The slope stands if it fits one parabola with two values and a slope on one side.
+            confirmed = False
+            for other, secant, turn in (left, before, -bend_left), (right, after, bend_right):
+                misfit = abs(p + turn / 2 - secant) + abs(slopes[other, a] * cell[a] - p - turn) / 2
+                confirmed |= misfit < 0.4 * abs(turn)
             if low != low:  # alone on this axis
                 nodes[node, SLOPE + a] = nodes[node, SLOPE + a] if p == p else 0.0
-            else:
+            elif not confirmed:
                 if bend != bend:
                     smooth, bend = low, 0.0
                 elif bend == bend_right or before != before:
@@ -170,9 +72,10 @@ def reconcile(start: int, stop: int, shape: Shape, periodic: Array, cell: Array,
                 else:
                     smooth = before + bend / 2
                 slack, width = abs(bend) + 1e-6 * abs(low), high - low
-                # By a wall a convex kink may hide in the last cell, so one side is left open.
-                low = -np.inf if left < 0 else low - slack
-                high = np.inf if right < 0 else high + slack
+                # A convex kink in the next cell hides part of the slope's range. By a wall
+                # nothing shows whether there is one, so that side is left open.
+                low = -np.inf if left < 0 else low - slack - np.fmax(bend_right, 0.0)
+                high = np.inf if right < 0 else high + slack + np.fmax(bend_left, 0.0)
                 if not low - width / 2 <= p <= high + width / 2:
                     nodes[node, SLOPE + a] = smooth / cell[a]
                 elif after < before and not low <= p <= high:  # too steep beside a concave kink
