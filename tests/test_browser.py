@@ -15,6 +15,7 @@ import pytest
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
 pytestmark = pytest.mark.skipif(not BROWSER, reason="no chromium or google-chrome on PATH")
+FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 
 FRAGILE = """
 import warnings
@@ -74,7 +75,7 @@ def test_sliders_in_jupyterlab(lab, tmp_path):
     api.expect.set_options(timeout=120_000)
 
     with api.sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=BROWSER, args=["--disable-gpu"])
+        browser = playwright.chromium.launch(executable_path=BROWSER, args=FLAGS)
         page = browser.new_page(viewport={"width": 1200, "height": 900})
         page.set_default_timeout(120_000)
         front = page.request.get(f"{address}/?token={token}", max_redirects=0, timeout=120_000)
@@ -107,6 +108,7 @@ def test_sliders_in_jupyterlab(lab, tmp_path):
         api.expect(last).to_contain_text("at 2")
         assert last.locator("pre").inner_text().strip() == "UserWarning: <b>doubt</b> at 2"
         api.expect(last.locator("img")).to_be_visible()
-        assert page.locator("[data-mime-type='application/vnd.jupyter.stderr']").count() == 0
+        complaints = page.locator("[data-mime-type='application/vnd.jupyter.stderr']")
+        assert not "".join(complaints.all_inner_texts()).strip()  # a progress bar leaves blanks
         assert page.locator(".jp-OutputArea", has_text="Traceback").count() == 0
         browser.close()

@@ -5,7 +5,7 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-latest
-    timeout-minutes: 30
+    timeout-minutes: 60
     strategy:
       fail-fast: false
       matrix:
@@ -16,3 +16,4 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: ./reproduce.sh test
+      - run: ./reproduce.sh test -m install

@@ -3,12 +3,16 @@
 import base64
 import functools
 import html
+import io
+import re
 import threading
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from mpnb.notebook.session import describe, headless, shell, show_warning
 
@@ -44,7 +48,7 @@ def slider(options: Iterable[Any], value: Any = None) -> Slider:
 def explore(draw: Callable[..., object], /, **sliders: Slider) -> None:
     """Show `draw(**values)`, with a slider for each keyword.
 
-    `draw` makes a Matplotlib figure and may print; it need not call `plt.show()`. In JupyterLab
+    `draw` makes a Matplotlib figure and may print; without `plt.show()` it is faster. In JupyterLab
     each move redraws, and an error or a warning appears as a message under the figure. A headless
     run (papermill, nbval, nbconvert) makes no widget: it draws once, at the start values, and
     errors are raised. Keep `draw` to about a third of a second.
@@ -72,25 +76,42 @@ def _turn() -> threading.RLock:
     return lock
 
 
-def _render(draw: Callable[..., object], values: dict[str, Any]) -> tuple[list[Any], str, bool]:
-    """The pictures and the text that `draw` makes, and whether it finished."""
+def _png(figure: Any) -> bytes:
+    """The figure drawn once, where the inline backend takes two passes to crop it."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    canvas, file = FigureCanvasAgg(figure), io.BytesIO()
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())
+    if (pixels[[0, -1]] == pixels[0, 0]).all() and (pixels[:, [0, -1]] == pixels[0, 0]).all():
+        Image.fromarray(pixels).save(file, "png", compress_level=1)
+    else:  # something runs off the edge
+        figure.savefig(file, format="png", bbox_inches="tight")
+    return file.getvalue()
+
+
+def _render(draw: Callable[..., object], values: dict[str, Any]) -> tuple[list[bytes] | None, str]:
+    """The pictures that `draw` makes, or None if it fails, and its text."""
     import matplotlib.pyplot as plt
     from IPython.utils.capture import capture_output
 
-    finished = False
     with _turn(), capture_output() as captured, warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:
             draw(**values)
-            plt.show()
-            finished = True
+            pictures = [_png(plt.figure(number)) for number in plt.get_fignums()]
         except Exception as error:
             print(f"No figure at this position. {describe(type(error), error)}")
+            pictures = None
         finally:
             plt.close("all")
-    pictures = [out for out in captured.outputs if "image/png" in out.data]
-    others = [o.data.get("text/plain", "") for o in captured.outputs if "image/png" not in o.data]
-    return pictures, captured.stdout + "\n".join(others), finished
+    outputs = [output.data for output in captured.outputs]  # what `draw` has shown by itself
+    text = re.sub(".*\r", "", captured.stdout)  # less the traces of progress bars
+    text += "\n".join(data.get("text/plain", "") for data in outputs if "image/png" not in data)
+    shown = [data["image/png"] for data in outputs if "image/png" in data]
+    shown = [base64.b64decode(png) if isinstance(png, str) else png for png in shown]
+    return None if pictures is None else shown + pictures, text
 
 
 def _show_widgets(draw: Callable[..., object], sliders: dict[str, Slider]) -> None:
@@ -104,25 +125,22 @@ def _show_widgets(draw: Callable[..., object], sliders: dict[str, Slider]) -> No
             description=name,
             continuous_update=False,
             style={"description_width": "initial"},
-            layout={"width": "24em"},
+            layout={"width": "24em", "margin": "2px 3em 2px 2px"},
         )
         for name, given in sliders.items()
     }
-    figures, message = widgets.VBox(), widgets.HTML()
+    figures, message = widgets.VBox(layout={"align_items": "flex-start"}), widgets.HTML()
 
     def redraw(change: object = None) -> None:
-        pictures, text, finished = _render(draw, {n: c.value for n, c in controls.items()})
+        pictures, text = _render(draw, {n: c.value for n, c in controls.items()})
         # The images stay in place and only their bytes change, so nothing flickers or jumps.
-        if finished:
+        if pictures is not None:
             images = list(figures.children[: len(pictures)])
             images += [widgets.Image() for _ in pictures[len(images) :]]
             for image, picture in zip(images, pictures, strict=True):
-                png = picture.data["image/png"]
-                image.value = base64.b64decode(png) if isinstance(png, str) else png
-                image.width = (picture.metadata or {}).get("image/png", {}).get("width", "")
-                image.layout.align_self = "flex-start"
+                image.value = picture
             figures.children = images
-        figures.layout.visibility = "visible" if finished else "hidden"
+        figures.layout.visibility = "hidden" if pictures is None else "visible"
         style = "line-height: 1.3; white-space: pre-wrap"
         message.value = f'<pre style="{style}">{html.escape(text)}</pre>'
 

@@ -35,7 +35,7 @@ def code_digest(folder: Path, pattern: str) -> str:
 
 def versions() -> dict[str, str]:
     """What a result depends on. "mpnb_source" tells edits of one version of the library apart."""
-    packages = ("mpnb", "numpy", "numba", "matplotlib", "papermill", "ipykernel")
+    packages = ("mpnb", "numpy", "scipy", "numba", "matplotlib", "papermill", "ipykernel")
     found = {"python": platform.python_version()} | {name: version(name) for name in packages}
     return found | {"mpnb_source": code_digest(PACKAGE, "**/*.py")}
 
