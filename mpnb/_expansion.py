@@ -21,6 +21,7 @@ class Expansion:
     states: Box
     window: Box
     trusted: Box | None = None
+    has_target = False
 
     @property
     def steps(self) -> int:

@@ -101,11 +101,12 @@ class Obstacles:
         return thickness
 
 
-def target_margin(model: Model, lattice: Lattice, finite: Array) -> Array:
-    """The distance in cells from each node to the edge of the set where the terminal payoff is
-    finite, negative outside. The edge is found on a finer grid, then by bisection."""
+def target_margin(model: Model, lattice: Lattice, phi: Array) -> tuple[Array, Array]:
+    """The terminal payoff phi, continued from the nearest point where it is finite, and the
+    distance in cells to the edge of that set, negative outside. The edge is found by bisection."""
+    finite = phi > -np.inf
     if finite.all():
-        return np.full(lattice.size, CLEAR)
+        return phi, np.full(lattice.size, CLEAR)
     from scipy.spatial import KDTree
 
     def in_target(x: Array) -> Array:
@@ -114,26 +115,33 @@ def target_margin(model: Model, lattice: Lattice, finite: Array) -> Array:
     fine = lattice.refined(min(lattice.size * 8**model.dim, 1 << 18))
     mask = np.concatenate([in_target(fine.points(part)) for part in fine.parts()]).reshape(fine.shape)
     edge = []
-    for k, step in enumerate(np.diag(fine.cell)):
+    for k in range(model.dim):
         changes = mask != np.roll(mask, -1, k)
         np.moveaxis(changes, k, 0)[-1] &= fine.box.periodic[k]
         index = np.nonzero(changes)
         x = np.array([axis[i] for axis, i in zip(fine.axes, index, strict=True)])
-        for halvings in range(1, 31):
-            further = x + step[:, None] / 2**halvings
-            x = np.where(in_target(further) == mask[index], further, x)
-        edge.append(x + step[:, None] / 2**30 * ~mask[index])
+        further = x.copy()
+        further[k] = np.append(fine.axes[k], fine.box.upper[k])[index[k] + 1]
+        inside, outside = np.where(mask[index], [x, further], [further, x])
+        for _ in range(30):
+            middle = (inside + outside) / 2
+            inside, outside = np.where(in_target(middle), [middle, outside], [inside, middle])
+        edge.append(inside)
 
     def in_cells(x: Array) -> Array:
         return np.maximum((x.T - lattice.box.lower) / lattice.cell, 0) % periods
 
+    rim = model.states._clip(np.hstack(edge))
+    if not rim.size:
+        return phi, np.full(lattice.size, -CLEAR)
     periods = np.where(lattice.box.periodic, 1, 4) * lattice.cells  # a wall's axis never wraps
-    tree = KDTree(in_cells(np.hstack(edge)), boxsize=periods, compact_nodes=False)
-    # Far from the edge a rough distance is enough, and much quicker to find.
-    distance = np.empty(lattice.size)
+    tree = KDTree(in_cells(rim), boxsize=periods, compact_nodes=False)
+    distance, nearest = np.empty(lattice.size), np.empty(lattice.size, dtype=int)
     for part in lattice.parts():
         nodes = in_cells(lattice.points(part))
-        rough = tree.query(nodes, eps=0.5 * (model.dim > 2))[0]
-        rough[rough < 4] = tree.query(nodes[rough < 4])[0]
-        distance[part] = np.minimum(rough, 1e6)
-    return np.where(finite, distance, -np.maximum(distance, 1e-12))
+        # Far from the edge a rough distance is enough, and much quicker to find.
+        distance[part], nearest[part] = tree.query(nodes, eps=0.5 * (model.dim > 2))
+        near = distance[part] < 4
+        distance[part][near], nearest[part][near] = tree.query(nodes[near])
+    continued = np.where(finite, phi, model.terminal(rim, model.problem.horizon)[nearest])
+    return continued, np.where(finite, distance, -np.maximum(distance, 1e-12))

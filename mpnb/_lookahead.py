@@ -1,13 +1,16 @@
 """One step of dynamic programming: the best control to hold, given the value a step later."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpnb._checks import Array
-from mpnb._flow import Flow, Move
-from mpnb._search import infeasible, refine
+from mpnb._expansion import Expansion
+from mpnb._flow import CLEAR, Flow, Move
+from mpnb._search import INFEASIBLE, infeasible, refine
+from mpnb._tangent_field import TangentField
+
+Field = Expansion | TangentField
 
 
 @dataclass
@@ -23,12 +26,24 @@ class Choice:
 
 @dataclass
 class Lookahead:
-    """A step from the time `clock`. `ahead(x)` is the value and the margin at its end."""
+    """A step from the time `clock`, which ends where `field` has taken n steps."""
 
     flow: Flow
-    ahead: Callable[[Array], tuple[Array, Array]]
+    field: Field
+    n: int
     clock: float
     dt: float
+
+    def ahead(self, x: Array) -> tuple[Array, Array]:
+        """The value and the margin at the end of the step. At the horizon the value is exact."""
+        if self.n:
+            return self.field.ahead(x, self.n)
+        model = self.flow.model
+        phi = model.terminal(x, model.problem.horizon)
+        if np.all(phi > -np.inf) and not self.field.has_target:
+            return phi, np.full(phi.size, CLEAR)
+        margin = self.field.ahead(x, 0)[1]  # as a guide to the search, with the sign put right
+        return phi, np.where(phi > -np.inf, np.maximum(margin, 0), -np.abs(margin) - 1e-6)
 
     def move(self, x: Array, s: Array) -> Move:
         """Hold the controls whose reference coordinates are s."""
@@ -70,4 +85,4 @@ class Lookahead:
         hopeful = np.flatnonzero(2 * margin - margins.min(axis=0) > -3)  # of becoming feasible
         refine(score, s, best, space, spacing, rounds, gain, hopeful)
         bound = np.all(np.abs(refused - s) <= spacing[:, None] / 2 ** min(rounds - 1, 4), axis=0)
-        return Choice(s, best, margin, bound)
+        return Choice(s, best, margin, bound & (best > INFEASIBLE))

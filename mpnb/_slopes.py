@@ -22,7 +22,7 @@ def _line(node: int, stride: int, size: int, periodic: bool) -> tuple[int, int, 
 
 @inlined
 def _difference(nodes: Array, left: int, right: int, column: int) -> float:
-    """A column's change between two nodes, or NaN unless both are feasible."""
+    """A column's change between two nodes, or NaN unless both have a value."""
     if left < 0 or right < 0 or min(nodes[left, VALUE], nodes[right, VALUE]) == -np.inf:
         return np.nan
     return nodes[right, column] - nodes[left, column]
@@ -67,6 +67,8 @@ def reconcile(
             elif not confirmed:
                 if bend != bend:
                     smooth, bend = low, 0.0
+                elif low == high and bend > 0:  # one-sided, and perhaps across a convex kink
+                    smooth = low
                 elif bend == bend_right or before != before:
                     smooth = after - bend / 2
                 else:
@@ -83,11 +85,11 @@ def reconcile(
 
             # A thin target leaves a flat margin inside: continue the slope that it has outside.
             for near, far in (left, far_left), (right, far_right):
-                if min(near, far) >= 0 and nodes[near, VALUE] == nodes[far, VALUE] == -np.inf:
+                if min(near, far) >= 0 and max(nodes[near, MARGIN], nodes[far, MARGIN]) < 0:
                     rise = nodes[near, MARGIN] - nodes[far, MARGIN]
                     if 0.3 < rise < np.inf:
                         seen = min(seen, nodes[near, MARGIN] + min(rise, 1.5))
-        if nodes[node, MARGIN] < seen < np.inf:
+        if 0 <= nodes[node, MARGIN] < seen < np.inf:
             nodes[node, MARGIN] = seen
 
 
@@ -122,6 +124,11 @@ def curvatures(
                 first, last, scale = left, right, scale / 2
             for a in range(d):
                 H[a, b] = scale * _difference(nodes, first, last, SLOPE + a)
+            # The cap rises with concavity, which must therefore show in the values too.
+            before, after = _difference(nodes, left, node, 0), _difference(nodes, node, right, 0)
+            bend = np.fmin(after - before, before - _difference(nodes, far_left, left, 0))
+            bend = np.fmin(bend, _difference(nodes, right, far_right, 0) - after)
+            H[b, b] = max(H[b, b], np.fmin(1.1 * bend, 0.0) / cell[b] ** 2)
         for column in range(SLOPE + d):
             elements[node, column] = nodes[node, column]
         entry = SLOPE + d

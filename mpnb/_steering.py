@@ -2,20 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from mpnb._checks import Array, blocks, progress, show
-from mpnb._expansion import Expansion
 from mpnb._flow import Flow
 from mpnb._integrate import Arc
-from mpnb._lookahead import Lookahead
+from mpnb._lookahead import Field, Lookahead
 from mpnb._search import INFEASIBLE, default_samples, refine
 from mpnb._tangent_field import TangentField
 from mpnb.problem import Problem
-
-Field = Expansion | TangentField
 
 _ROUNDS = 12
 
@@ -76,7 +72,7 @@ class Pilot:
         if isinstance(self.field, TangentField) and position:
             # A control held for a long step lags. A short step finds the one for this instant,
             # and is believed where it has an optimum nearby, and does not just run to a bound.
-            now = replace(step, ahead=partial(self.field.ahead, n=round(position)), dt=step.dt / 32)
+            now = replace(step, n=round(position), dt=step.dt / 32)
 
             def score(index: Array, s: Array) -> Array:
                 return now.outcome(now.move(x.take(index, axis=1), s))[0]
@@ -119,14 +115,8 @@ class Pilot:
         """The step from a position to the stored time n. A sliver joins the step after it."""
         n = max(math.ceil(position - 0.25) - 1, 0)
         position = position or 1 / 32
-        ahead = partial(self.field.ahead, n=n) if n else self._finish
         clock = self.model.problem.horizon - position * self.dt
-        return n, Lookahead(flow, ahead, clock, (position - n) * self.dt)
-
-    def _finish(self, x: Array) -> tuple[Array, Array]:
-        """The true terminal payoff, and a margin of the right sign to guide the search."""
-        phi, margin = self.model.terminal(x, self.model.problem.horizon), self.field.ahead(x, 0)[1]
-        return phi, np.where(phi > -np.inf, np.maximum(margin, 0), -np.abs(margin) - 1e-6)
+        return n, Lookahead(flow, self.field, n, clock, (position - n) * self.dt)
 
     def _search(self, flow: Flow, x: Array, position: float, width: int) -> tuple[float, _Leg | None]:
         """Keep the `width` most promising paths at each step. Return the best finished one."""

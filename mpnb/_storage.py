@@ -14,7 +14,7 @@ import numpy as np
 from mpnb._checks import Array, require_memory
 from mpnb._expansion import Expansion
 from mpnb._lattice import Lattice, Obstacles
-from mpnb._steering import Field
+from mpnb._lookahead import Field
 from mpnb._tangent_field import TangentField
 from mpnb.elements import Lipschitz, Quadratic
 from mpnb.sets import Box

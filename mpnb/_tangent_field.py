@@ -1,10 +1,12 @@
 """A value function held as one quadratic element at each node of a grid."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from mpnb._checks import Array
+from mpnb._flow import CLEAR
 from mpnb._lattice import Lattice, Obstacles
 from mpnb.sets import Box
 
@@ -41,6 +43,12 @@ class TangentField:
     def stride(self) -> Array:
         """How far apart the points of a path may be, for no obstacle to pass between them."""
         return np.minimum(self.cell, self.obstacles.thickness if self.obstacles else np.inf) / 2
+
+    @cached_property
+    def has_target(self) -> bool:
+        """Whether the terminal payoff is infinite somewhere."""
+        margin = self.nodes[0, :, 1]
+        return bool(np.any((margin != CLEAR) & (margin > -np.inf)))
 
     def elements(self, n: int) -> tuple[Array, Array, float]:
         """The nodes after n steps with their curvatures, the cells that obstacles touch, and a
@@ -90,16 +98,16 @@ class TangentField:
 
     def value(self, x: Array, n: int, part: float = 0.0) -> Array:
         """The value after n + part steps."""
-        values = self._between(x, n, part) if part else self.evaluate(x, n, 2, False)[0]
+        values, margin = self._between(x, n, part) if part else self.evaluate(x, n, 2, False)
+        values[margin < 0] = -np.inf
         if self.obstacles:
             values[self.obstacles.inside(x, round(n + part))] = -np.inf
         return values
 
-    def _between(self, x: Array, n: int, part: float) -> Array:
+    def _between(self, x: Array, n: int, part: float) -> tuple[Array, Array]:
         """The chord in time, moved to the nearer tangent where both lie on one side of it."""
         (v0, m0, r0), (v1, m1, r1) = (self.evaluate(x, k, 3 + len(x), False)[:3] for k in (n, n + 1))
         early, late = v0 + part * r0, v1 - (1 - part) * r1
         values = np.median([early, late, (1 - part) * v0 + part * v1], axis=0)
-        feasible = (1 - part) * m0 + part * m1 >= 0
-        lone = np.where(feasible, np.maximum(early, late), -np.inf)
-        return np.where(np.minimum(v0, v1) > -np.inf, values, lone)
+        values = np.where(np.minimum(v0, v1) > -np.inf, values, np.maximum(early, late))
+        return values, (1 - part) * m0 + part * m1

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from mpnb import _storage
 from mpnb._checks import Array, floats, show
 from mpnb._expansion import Expansion
-from mpnb._steering import Field, Pilot, Trajectory
+from mpnb._lookahead import Field
+from mpnb._steering import Pilot, Trajectory
 from mpnb.problem import Problem
 from mpnb.sets import Box, as_points
 

@@ -3,13 +3,12 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mpnb._checks import Array, blocks, integer, positive, progress, require_memory, spacings, warn
-from mpnb._flow import Flow, Move
+from mpnb._flow import CLEAR, Flow, Move
 from mpnb._integrate import Arc
 from mpnb._lattice import Lattice, Obstacles, target_margin
 from mpnb._lookahead import Choice, Lookahead
@@ -87,7 +86,7 @@ class TangentElements:
 
     def _solve(self, problem: Problem, steps: int) -> TangentField:
         field = self._march(problem, steps)
-        if np.all(field.nodes[-1, :, 0] == -np.inf):
+        if np.all(field.nodes[-1, :, 1] < 0):
             warn(
                 "No node has a feasible path, so the value is infinite everywhere. If that is "
                 "not so, a target or a passage is narrower than a cell: use a smaller dx."
@@ -115,7 +114,7 @@ class TangentElements:
             if time.monotonic() > deadline:
                 raise TimeoutError
             if k == 0:
-                step = Lookahead(flow, partial(field.ahead, n=n), clocks[n + 1], dt)
+                step = Lookahead(flow, field, n, clocks[n + 1], dt)
                 gain = field.elements(n)[2] / (2 * steps)
             x = lattice.points(parts[k])
             moves = kept.get(k) or step.move_all(x, points)
@@ -161,11 +160,11 @@ def _start(model: Model, field: TangentField) -> None:
             slope = (phi[1:] - phi[0]) / h
         jump = ~(np.abs(slope * h) < 1e-3 * np.ptp(phi[np.isfinite(phi)] if phi.max() > -np.inf else 0) + 1e-300)
         slope[jump] = np.nan
-        slope[:, phi[0] == -np.inf] = 0
         nodes[part, 0], nodes[part, 2], nodes[part, 3:] = phi[0], 0, slope.T
         free[part] = model.allowed(x, clock)
-    nodes[:, 1] = target_margin(model, lattice, nodes[:, 0] > -np.inf)
+    nodes[:, 0], nodes[:, 1] = target_margin(model, lattice, nodes[:, 0])
     nodes[~free, :2] = -np.inf
+    nodes[nodes[:, 0] == -np.inf, 3:] = 0
     field.reconcile(0)
 
 
@@ -178,26 +177,36 @@ def _fill(
     points, h = _nudges(x, field.lattice)
     arc = Arc(model, points, np.tile(u, d + 1), step.clock, step.dt, step.flow.substeps)
     y, rates = arc.y[-1].reshape(d + 1, d + 1, -1), arc.k[0, :, : best.size]
-    later = field.evaluate(model.states._clip(y[:-1, 0]), n, d + 3)
+    ends = model.states._clip(arc.y[-1, :-1])
+    later = field.evaluate(ends[:, : best.size], n, d + 3)
+    if n == 0:  # the terminal payoff itself stands in for its elements
+        phi = model.terminal(ends, model.problem.horizon).reshape(d + 1, -1)
+        exact = np.isfinite(phi).all(axis=0)
+        y[-1] += np.where(exact, phi, 0)
+        later[0], later[3:, exact] = np.where(exact, 0, later[0]), 0
     # The gradient of the payoff, plus the transposed Jacobian of the flow times the later slope.
     change = y[:, 1:] - y[:, :1]
     slope = (change[-1] + (change[:-1] * later[3:, None]).sum(axis=0)) / h
     rate = step.dt * (rates[-1] + (slope * rates[:-1]).sum(axis=0))
 
-    cut_short = ~(np.abs(y[-1, 0] + later[0] - best) <= 1e-10 * (1 + np.abs(best)))
+    total, lost = y[-1, 0] + later[0], best <= INFEASIBLE
+    best = np.where(lost, np.where(margin == -CLEAR, -np.inf, total), best)
+    with np.errstate(invalid="ignore"):
+        cut_short = ~(np.abs(total - best) <= 1e-10 * (1 + np.abs(best)))
     slope[:, cut_short], rate[cut_short] = np.nan, 0  # by a stop, or by an absorbing wall
     scale = np.append(field.cell, np.abs(y[-1]).max() + 1e-300)[:, None, None]
     jumps = (np.abs(change) > 1e3 * _NUDGE * scale).any(axis=0)  # in the data
     slope[jumps], rate[jumps.any(axis=0)] = np.nan, 0
-    slope[:, choice.bound] = np.nan  # the formula lacks the constraint's multiplier
+    slope[:, choice.bound | (lost & (margin < later[1]))] = np.nan  # the formula lacks the constraint's multiplier
     first = field.nodes[0, part]
     if model.problem.may_stop:
         at_once = cut_short & (best == first[:, 0])
         slope[:, at_once] = first[at_once, 3:].T
+        np.maximum(margin, first[:, 1], out=margin)
     if n == 0:
         first[:, 2] = ~cut_short * step.dt * (rates[-1] + (first[:, 3:].T * rates[:-1]).sum(axis=0))
     free = model.allowed(x, step.clock)
-    feasible = free & (best > INFEASIBLE)
-    slope[:, ~feasible] = 0
-    new[:, 0], new[:, 1] = np.where(feasible, best, -np.inf), np.where(free, margin, -np.inf)
+    best[~free], margin[~free] = -np.inf, -np.inf
+    slope[:, best == -np.inf] = 0
+    new[:, 0], new[:, 1] = best, margin
     new[:, 2], new[:, 3:] = rate, slope.T
