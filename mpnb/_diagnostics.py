@@ -16,6 +16,7 @@ from mpnb.sets import Box
 
 _STRETCH = 4  # cells on each side of a point; shorter features are the elements' own scallops
 _SERIOUS = 0.05  # an estimated error of this part of the value's size deserves a warning
+_DENT = 0.0025  # a parabolic stretch shallower than this part of the value's size is let pass
 
 
 class Diagnosis:
@@ -40,24 +41,26 @@ class Diagnosis:
         counts = np.clip(inner._width / self.cell, 5, {1: 400, 2: 24}.get(window.dim, 7))
         self.x = inner._mesh(counts.astype(int) | 1)
         self.moments = np.unique(np.linspace(0, result.steps, 6).round().astype(int))
+        values = [result.value(self.x, n) for n in self.moments]
+        self.size = max(np.ptp(values), 1e-9 * (1 + np.abs(values).max()))
         self.lower, self.upper = window.lower.copy(), window.upper.copy()
         self.short: dict[str, str] = {}  # faults that spoil only the outer part of the window
         self.faults: dict[str, str] = {}
 
         for n in np.union1d(self.moments, [1]):  # the tests first meet the terminal payoff at 1
-            slope, curve = self._derivatives(self.x, n)
-            self._check_shape("elements", result.elements, slope, curve)
+            slope = self._derivatives(self.x, n, self.h)[0]
+            self._check_shape("elements", result.elements, slope, n)
             if tests and n:
-                self._check_shape("tests", tests, slope, curve)
-        values = [result.value(self.x, n) for n in self.moments]
-        self.size = max(np.ptp(values), 1e-9 * (1 + np.abs(values).max()))
+                self._check_shape("tests", tests, slope, n)
         self._check_loss(rows)
-        self._check_dynamics(slope)
+        self._check_dynamics()
 
     def report(self) -> Box | None:
         """Issue the warnings. Return the part of the window that they leave trusted, if any."""
         trusted, remark = None, ""
         if not self.faults and np.all(self.upper - self.lower > 2 * self.h):
+            for bound in self.lower, self.upper:  # a rounding error is no bound to print
+                bound[np.abs(bound) < 1e-9 * self.h] = 0
             trusted = Box(self.lower, self.upper)
             if self.short and self._paths_leave(trusted):
                 trusted = None
@@ -69,12 +72,12 @@ class Diagnosis:
             warn(message + remark)
         return trusted
 
-    def _derivatives(self, x: Array, n: int) -> tuple[Array, Array]:
-        shifts, h = np.diag(self.h)[:, :, None], self.h[:, None]
+    def _derivatives(self, x: Array, n: int, h: Array) -> tuple[Array, Array]:
+        shifts, h = np.diag(h)[:, :, None], h[:, None]
         left, right = (np.array([self.result.value(x + s * e, n) for e in shifts]) for s in (-1, 1))
         return (right - left) / (2 * h), (left + right - 2 * self.result.value(x, n)) / h**2
 
-    def _check_shape(self, name: str, family: Elements, slope: Array, curve: Array) -> None:
+    def _check_shape(self, name: str, family: Elements, slope: Array, n: int) -> None:
         x, h, side = self.x, self.h[:, None], 1 if name == "elements" else -1
         # A parabola touches the value at x from the centre x + side * c * slope.
         needed = x + side * family.c * slope if isinstance(family, Quadratic) else x
@@ -94,6 +97,11 @@ class Diagnosis:
                     f"Lipschitz {name} flatten anything steeper. Raise A above the largest slope."
                 )
             return
+        box = self.result.window
+        cells = np.ceil(np.sqrt(2 * family.c * _DENT * self.size) / self.cell)
+        wide = np.clip(cells * self.cell, self.h, box._width / 6)  # whole cells cancel the ripple
+        x = Box(box.lower + wide, box.upper - wide)._clip(x)
+        curve, h = self._derivatives(x, n, wide)[1], wide[:, None]
         bent = ((-side * family.c * curve > 0.9) & (room_below > h) & (room_above > h)).any(axis=0)
         if bent.any():
             shape = "convex" if side * self.H.model.sign < 0 else "concave"
@@ -140,7 +148,7 @@ class Diagnosis:
                 "Use a smaller dx, sharper elements, or a larger dt."
             )
 
-    def _check_dynamics(self, slope: Array) -> None:
+    def _check_dynamics(self) -> None:
         H, dt = self.H, self.H.dt
         if H.lost.size:
             self.faults["wall"] = (
@@ -156,12 +164,11 @@ class Diagnosis:
             )
         # Following a parabola's tangent gains |dt f|^2 / (2c) a step. Where two peak, their c add.
         w, z = self.result.elements, self.tests
-        used = {"exact": [], "sup": [w], "dual_sup": [z]}.get(self.stiffness, [w, z])
+        used = (w, z) if "argmax" in self.stiffness else (w,) if self.stiffness == "sup" else (z,)
         widths = [family.c for family in used if isinstance(family, Quadratic)]
-        if widths:
-            speed2 = (H.velocity(self.x, slope) ** 2).sum(axis=0).mean()
-            error = self.result.steps * dt**2 * speed2 / (2 * sum(widths))
-            if error > _SERIOUS * self.size and np.abs(slope).max() > 0:
+        if widths and self.stiffness != "exact":
+            error = dt * self._action() / (2 * sum(widths))
+            if error > _SERIOUS * self.size:
                 name = "tests" if self.stiffness.startswith("dual") else "elements"
                 self.faults["long step"] = (
                     f"The step dt={dt:g} is long for {name} as narrow as c={min(widths):g}: "
@@ -169,13 +176,24 @@ class Diagnosis:
                     'Use a smaller dt, a larger c, or stiffness="exact".'
                 )
 
+    def _action(self) -> float:
+        """The integral of |f|^2 along an optimal path, roughly, averaged over starting points."""
+        x, total = self.x, 0.0
+        marks = np.unique(np.linspace(0, self.result.steps, 11).round().astype(int))[::-1]
+        for n, time in zip(marks[:-1], -np.diff(marks) * self.H.dt, strict=True):
+            slope = self._derivatives(x, n, self.h)[0]
+            f = self.H.velocity(x, slope)
+            total += time * (f**2).sum(axis=0).mean()
+            x = self.inner._clip(x + time * f)
+        return total
+
     def _paths_leave(self, part: Box) -> bool:
         """Whether the optimal velocity points out of `part`, into doubtful ground."""
         x = part._mesh(5)
         outward = (x >= part.upper[:, None]) * 1.0 - (x <= part.lower[:, None])
         outward[self.H.model.normal(x) != 0] = 0
         x = self.inner._clip(x)
-        slopes = (self._derivatives(x, n)[0] for n in self.moments[-3:])
+        slopes = (self._derivatives(x, n, self.h)[0] for n in self.moments[-3:])
         return any(np.any(self.H.velocity(x, p) * outward > 1e-6) for p in slopes)
 
 

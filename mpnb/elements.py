@@ -105,7 +105,7 @@ def maximisers(tests: Elements, elements: Elements, states: Box) -> tuple[Array,
     Both have shape (tests, elements), after a component axis unless the states are scalar.
     They differ only for two Lipschitz families with one constant.
     """
-    _check_pair(tests, elements, states, 32 * states.dim)
+    _check_pair(tests, elements, states, 32 * getattr(states, "dim", 1))
     z, w = tests._points[:, :, None], elements._points[:, None, :]
     one, other = peak(tests, z, elements, w, states), peak(elements, w, tests, z, states)
     if isinstance(tests, Quadratic) or isinstance(elements, Quadratic):
