@@ -28,6 +28,7 @@ class Level:
     method: TangentElements
     field: TangentField
     change: float = np.inf
+    broad: float = np.inf
     estimate: float = np.inf
     tolerance: float = 0.0
     trouble: str = "one grid cannot tell its own error"
@@ -42,11 +43,13 @@ def refine_until(problem: Problem, tol: float | None, region: Region, time_limit
     cells = np.full(box.dim, _FIRST_CELLS.get(box.dim, 4))
     method = TangentElements(tuple(box._width / cells))
     method._lattice(problem, 2)  # refuse a hopeless size before looking at the dynamics
-    steps = default_steps(problem, box._width / cells)
+    steps = default_steps(problem, box._width / cells, 8)
     level = Level(method, method._march(problem, steps))
     started, seconds = time.monotonic(), 0.0  # the first level may have waited for the compiler
     for count in range(2, 100):
-        cells, steps = np.ceil(cells * _RATIO).astype(int), int(np.ceil(steps * _RATIO))
+        # Long steps lose value over wide areas. If they do not, they need hardly be shortened.
+        shorten = _RATIO if level.broad > level.tolerance / 4 else 1.2
+        cells, steps = np.ceil(cells * _RATIO).astype(int), int(np.ceil(steps * shorten))
         samples = default_samples(problem.controls) + 2 * (count // (2 + problem.controls.dim))
         method = TangentElements(tuple(box._width / cells), None, samples, 6 + count // 2)
         now, budget = time.monotonic(), f"time_limit={time_limit:g} seconds"
@@ -92,8 +95,8 @@ def _compare(
     x = x[:, inside(x) & problem._model.allowed(x, 0.0)]
     if not x.size:
         raise ValueError("region holds no allowed state; it must overlap the states, off obstacles")
-    old, old_margin = coarse.field.evaluate(x, coarse.field.steps, 2, cautious=False)
-    new = fine.field.evaluate(x, fine.field.steps, 2, cautious=False)[0]
+    old, new = (level.field.value(x, level.field.steps) for level in (coarse, fine))
+    old_margin = coarse.field.ahead(x, coarse.field.steps)[1]
     both = np.flatnonzero(np.minimum(old, new) > -np.inf)
     unsure = np.mean(((old > -np.inf) != (new > -np.inf)) & (np.abs(old_margin) > 1.5))
     if 0 < both.size < old.size:  # next to infinite values no grid has a small largest error
@@ -107,7 +110,7 @@ def _compare(
     errors, spread = np.abs(new[both] - old[both]), np.ptp(new[new > -np.inf])
     noise = 1e-9 * (1 + np.abs(new[both]).max())
     fine.tolerance = tol or max(0.01 * spread, 100 * noise)
-    fine.change = max(errors.max(), noise)
+    fine.change, fine.broad = max(errors.max(), noise), np.quantile(new[both] - old[both], 0.95)
     # Sum the changes to come as a geometric series, of a ratio no better than the one seen.
     # One change may be small by luck, so it counts as at least second order from the one before.
     before = coarse.change if coarse.change < np.inf else fine.change * _RATIO
@@ -142,7 +145,7 @@ def _clear(problem: Problem, field: TangentField, x: Array) -> Array:
     """Whether there is no infeasible state, other than an obstacle, a cell away from x."""
     clear = np.ones(x.shape[1], dtype=bool)
     for y in _around(field, x):
-        clear &= (field.ahead(y, field.steps)[0] > -np.inf) | ~problem._model.allowed(y, 0.0)
+        clear &= (field.value(y, field.steps) > -np.inf) | ~problem._model.allowed(y, 0.0)
     return clear
 
 
@@ -200,7 +203,7 @@ def _enclose(problem: Problem, bounds: Box, tol: float | None) -> Problem:
         box._scalar = states._scalar
         enclosed = replace(problem, states=box)
         steps = steps or default_steps(enclosed, cell)
-        values = TangentElements(tuple(cell))._march(enclosed, steps).ahead(x, steps)[0]
+        values = TangentElements(tuple(cell))._march(enclosed, steps).value(x, steps)
         if previous and values.max() > -np.inf:
             limit = tol or 0.01 * np.ptp(values[values > -np.inf])
             if np.allclose(values, previous[1], rtol=1e-9, atol=limit / 4):

@@ -15,11 +15,12 @@ Field = Expansion | TangentField
 
 @dataclass
 class Choice:
-    """The best controls s and their scores, the widest margin of any control, and whether each
-    choice is held back by a constraint on the state."""
+    """The best controls s and their scores, the best score among the samples, the widest margin
+    of any control, and whether each choice is held back by a constraint on the state."""
 
     s: Array
     score: Array
+    sampled: Array
     margin: Array
     bound: Array
 
@@ -66,9 +67,19 @@ class Lookahead:
         return score, margin
 
     def best(
-        self, x: Array, samples: int, rounds: int, gain: float, moves: Move | None = None
+        self,
+        x: Array,
+        samples: int,
+        rounds: int,
+        gain: float,
+        moves: Move | None = None,
+        before: Choice | None = None,
     ) -> Choice:
-        """The best control at each point. `moves` is the result of `move_all`, if at hand."""
+        """The best control at each point.
+
+        `moves` is the result of `move_all`, if at hand. Where the choice made a step `before`
+        still scores the same, as behind the front of a least-time problem, it is kept.
+        """
         space = self.flow.model.controls
         points, spacing = space._sample(samples)
         outcomes = self.outcome(moves or self.move_all(x, points))
@@ -82,7 +93,15 @@ class Lookahead:
             refused[:, index[margins < 0]] = s[:, margins < 0]
             return scores
 
-        hopeful = np.flatnonzero(2 * margin - margins.min(axis=0) > -3)  # of becoming feasible
-        refine(score, s, best, space, spacing, rounds, gain, hopeful)
-        bound = np.all(np.abs(refused - s) <= spacing[:, None] / 2 ** min(rounds - 1, 4), axis=0)
-        return Choice(s, best, margin, bound & (best > INFEASIBLE))
+        choice = Choice(s, best, best.copy(), margin, np.zeros(best.size, dtype=bool))
+        search = 2 * margin - margins.min(axis=0) > -3  # there is hope of a feasible control
+        if before and (same := np.flatnonzero(abs(best - before.sampled) <= gain)).size:
+            again = score(same, before.s[:, same])
+            kept = (abs(again - before.score[same]) <= gain) & (again >= best[same] - gain)
+            same = same[kept & (again > INFEASIBLE)]
+            s[:, same], best[same] = before.s[:, same], again[kept & (again > INFEASIBLE)]
+            search[same], choice.bound[same] = False, before.bound[same]
+        refine(score, s, best, space, spacing, rounds, gain, np.flatnonzero(search))
+        reach = spacing[:, None] / 2 ** min(rounds - 1, 4)
+        choice.bound |= np.all(np.abs(refused - s) <= reach, axis=0) & (best > INFEASIBLE)
+        return choice

@@ -97,7 +97,7 @@ class TangentField:
         return value, margin
 
     def value(self, x: Array, n: int, part: float = 0.0) -> Array:
-        """The value after n + part steps."""
+        """The value after n + part steps, -inf where no path is feasible."""
         values, margin = self._between(x, n, part) if part else self.evaluate(x, n, 2, False)
         values[margin < 0] = -np.inf
         if self.obstacles:

@@ -107,6 +107,7 @@ class TangentElements:
         points = problem.controls._sample(samples)[0]
         parts = blocks(lattice.size, points.shape[1], max(1 << 17, 4096 * min(points.shape[1], 128)))
         kept: dict[int, Move] = {}
+        chosen: dict[int, Choice] = {}
         size = 8 * parts[0].stop * points.shape[1] * (model.dim + 2 + 2 * problem.may_stop)
         room = 0 if problem.time_varying or steps == 1 else _KEPT_MOVES // size
         jobs = ((n, k) for n in range(steps) for k in range(len(parts)))
@@ -120,14 +121,17 @@ class TangentElements:
             moves = kept.get(k) or step.move_all(x, points)
             if k < room:
                 kept[k] = moves
-            _fill(field, n, parts[k], step, x, step.best(x, samples, self.refine, gain, moves))
+            choice = step.best(x, samples, self.refine, gain, moves, chosen.get(k))
+            if self.refine and problem.may_stop:
+                chosen[k] = choice
+            _fill(field, n, parts[k], step, x, choice)
             if k == len(parts) - 1:
                 field.reconcile(n + 1)
         return field
 
 
-def default_steps(problem: Problem, cell: Array) -> int:
-    """Enough steps for the fastest path to cross about four cells in each."""
+def default_steps(problem: Problem, cell: Array, stride: float = 4) -> int:
+    """Enough steps for the fastest path to cross about `stride` cells in each."""
     cells = problem.states._width / cell
     if isinstance(problem.controls, Box) and not problem.controls._bounded:
         return int(max(cells.max() / 3, 2))
@@ -135,7 +139,7 @@ def default_steps(problem: Problem, cell: Array) -> int:
     times = np.linspace(0, problem.horizon, 7 if problem.time_varying else 1)
     speeds = np.max([problem._model.speeds(x, t) for t in times], axis=0)
     travel = problem.horizon * (speeds / cell).max()
-    return int(np.ceil(np.clip(travel / 4, max(cells.max() / 16, 2), 4 * cells.max())))
+    return int(np.ceil(np.clip(travel / stride, max(cells.max() / 16, 2), 4 * cells.max())))
 
 
 def _nudges(x: Array, lattice: Lattice) -> tuple[Array, Array]:
