@@ -67,7 +67,9 @@ def refine_until(problem: Problem, tol: float | None, region: Region, time_limit
         seconds = time.monotonic() - now
         if count > 2 and level.estimate <= level.tolerance:
             return level
-        if level.trouble.startswith("no state") and field.lattice.size > 20_000 ** min(box.dim / 2, 1):
+        if level.trouble.startswith("no state") and field.lattice.size > 20_000 ** min(
+            box.dim / 2, 1
+        ):
             warn(
                 "No state of the region has a feasible path, so the value is infinite there. If "
                 "that is not so, a target or a passage is narrower than the grid: widen it."

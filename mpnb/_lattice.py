@@ -78,7 +78,9 @@ class Obstacles:
         first = np.minimum(first, np.maximum(raster.cells - 1, 0)[:, None])
         inside = np.ones(x.shape[1], dtype=bool)
         for corner in np.ndindex(*(1 + (raster.cells > 0))):
-            inside &= blocked.take(np.ravel_multi_index(tuple((first.T + corner).T), raster.shape, "wrap"))
+            inside &= blocked.take(
+                np.ravel_multi_index(tuple((first.T + corner).T), raster.shape, "wrap")
+            )
         return inside
 
     def touched(self, lattice: Lattice, n: int) -> Array:
@@ -113,7 +115,9 @@ def target_margin(model: Model, lattice: Lattice, phi: Array) -> tuple[Array, Ar
         return model.terminal(model.states._clip(x), model.problem.horizon) > -np.inf
 
     fine = lattice.refined(min(lattice.size * 8**model.dim, 1 << 18))
-    mask = np.concatenate([in_target(fine.points(part)) for part in fine.parts()]).reshape(fine.shape)
+    mask = np.concatenate([in_target(fine.points(part)) for part in fine.parts()]).reshape(
+        fine.shape
+    )
     edge = []
     for k in range(model.dim):
         changes = mask != np.roll(mask, -1, k)

@@ -88,7 +88,9 @@ class TangentField:
         out, box = np.empty((rows, x.shape[1])), self.states
         grid = self.lattice.shape, box.periodic, box.lower, self.cell
         points = np.ascontiguousarray(x)
-        _threads.spread(_envelope.evaluate, x.shape[1], 4096, *grid, *self.elements(n), cautious, points, out)
+        _threads.spread(
+            _envelope.evaluate, x.shape[1], 4096, *grid, *self.elements(n), cautious, points, out
+        )
         return out
 
     def ahead(self, x: Array, n: int) -> tuple[Array, Array]:
@@ -106,7 +108,9 @@ class TangentField:
 
     def _between(self, x: Array, n: int, part: float) -> tuple[Array, Array]:
         """The chord in time, moved to the nearer tangent where both lie on one side of it."""
-        (v0, m0, r0), (v1, m1, r1) = (self.evaluate(x, k, 3 + len(x), False)[:3] for k in (n, n + 1))
+        (v0, m0, r0), (v1, m1, r1) = (
+            self.evaluate(x, k, 3 + len(x), False)[:3] for k in (n, n + 1)
+        )
         early, late = v0 + part * r0, v1 - (1 - part) * r1
         values = np.median([early, late, (1 - part) * v0 + part * v1], axis=0)
         values = np.where(np.minimum(v0, v1) > -np.inf, values, np.maximum(early, late))

@@ -105,7 +105,9 @@ class TangentElements:
 
         samples = self._samples(problem)
         points = problem.controls._sample(samples)[0]
-        parts = blocks(lattice.size, points.shape[1], max(1 << 17, 4096 * min(points.shape[1], 128)))
+        parts = blocks(
+            lattice.size, points.shape[1], max(1 << 17, 4096 * min(points.shape[1], 128))
+        )
         kept: dict[int, Move] = {}
         chosen: dict[int, Choice] = {}
         size = 8 * parts[0].stop * points.shape[1] * (model.dim + 2 + 2 * problem.may_stop)
@@ -162,7 +164,10 @@ def _start(model: Model, field: TangentField) -> None:
         phi = model.terminal(points, clock).reshape(model.dim + 1, -1)
         with np.errstate(invalid="ignore"):
             slope = (phi[1:] - phi[0]) / h
-        jump = ~(np.abs(slope * h) < 1e-3 * np.ptp(phi[np.isfinite(phi)] if phi.max() > -np.inf else 0) + 1e-300)
+        jump = ~(
+            np.abs(slope * h)
+            < 1e-3 * np.ptp(phi[np.isfinite(phi)] if phi.max() > -np.inf else 0) + 1e-300
+        )
         slope[jump] = np.nan
         nodes[part, 0], nodes[part, 2], nodes[part, 3:] = phi[0], 0, slope.T
         free[part] = model.allowed(x, clock)
@@ -201,7 +206,9 @@ def _fill(
     scale = np.append(field.cell, np.abs(y[-1]).max() + 1e-300)[:, None, None]
     jumps = (np.abs(change) > 1e3 * _NUDGE * scale).any(axis=0)  # in the data
     slope[jumps], rate[jumps.any(axis=0)] = np.nan, 0
-    slope[:, choice.bound | (lost & (margin < later[1]))] = np.nan  # the formula lacks the constraint's multiplier
+    slope[:, choice.bound | (lost & (margin < later[1]))] = (
+        np.nan
+    )  # the formula lacks the constraint's multiplier
     first = field.nodes[0, part]
     if model.problem.may_stop:
         at_once = cut_short & (best == first[:, 0])
