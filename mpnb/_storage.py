@@ -1,7 +1,8 @@
-"""Solutions on disk: a .npz of plain arrays and a JSON header. docs/reference.md has the format."""
+"""Solutions on disk: a .npz of plain arrays and a JSON header. docs/files.md has the format."""
 
 import json
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mpnb._checks import Array, require_memory
+from mpnb._checks import Array, positive, require_memory, settings
 from mpnb._expansion import Expansion
 from mpnb._lattice import Lattice, Obstacles
 from mpnb._lookahead import Field
@@ -31,13 +32,20 @@ def write(path: str | PathLike[str], field: Field, facts: dict[str, Any]) -> Non
         w = field.elements
         header |= {"c": w.c} if isinstance(w, Quadratic) else {"A": w.A}
         header |= {"window": _box(field.window), "trusted": _box(field.trusted)}
-        arrays = {"centres": w.centres, "coefficients": field.coefficients, "A": field.A, "B": field.B}
+        arrays = {
+            "centres": w.centres,
+            "coefficients": field.coefficients,
+            "A": field.A,
+            "B": field.B,
+        }
     else:
         header |= {"c": field.c, "cells": field.lattice.cells.tolist()}
         arrays = {"nodes": field.nodes}
         if field.obstacles:
             header["raster"] = field.obstacles.raster.cells.tolist()
-            arrays["blocked"] = np.packbits(field.obstacles.blocked.reshape(len(field.obstacles.blocked), -1), axis=1)
+            arrays["blocked"] = np.packbits(
+                field.obstacles.blocked.reshape(len(field.obstacles.blocked), -1), axis=1
+            )
     target = Path(os.path.realpath(path))
     scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
@@ -45,6 +53,8 @@ def write(path: str | PathLike[str], field: Field, facts: dict[str, Any]) -> Non
             np.savez(file, header=np.array(json.dumps(header)), **arrays)
             file.flush()
             os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, scratch)
         os.replace(scratch, target)
     except OSError as error:
         raise ValueError(
@@ -67,17 +77,26 @@ def read(path: str | PathLike[str]) -> tuple[Field, dict[str, Any]]:
             with zipfile.ZipFile(file) as archive:
                 size = sum(member.file_size for member in archive.infolist())
                 named = "header.npy" in archive.namelist()
-        except (zipfile.BadZipFile, OSError, NotImplementedError, ValueError) as error:
+                # NumPy alone would trust a damaged shape, and stop reading before the checksum.
+                intact = not named or size > settings.max_memory or archive.testzip() is None
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            OSError,
+            EOFError,
+            RuntimeError,
+            ValueError,
+        ) as error:
             raise damaged from error
-        if not named:
-            raise foreign
+        if not (named and intact):
+            raise damaged if named else foreign
         require_memory(size, f"Opening {path}", "Open it on a larger machine")
         try:
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
-        except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError) as error:
-            raise (foreign if "pickle" in str(error) else damaged) from error
+        except ValueError as error:  # an array of pickled objects
+            raise foreign from error
     try:
         header = json.loads(str(arrays["header"]))
         ours, newer = header["format"] == "mpnb.solution", header["version"] > VERSION
@@ -91,34 +110,45 @@ def read(path: str | PathLike[str]) -> tuple[Field, dict[str, Any]]:
             f"up to version {VERSION}. Upgrade mpnb."
         )
     try:
+        positive("horizon", header["horizon"])
+        _expect(header["sense"] in ("max", "min"), "sense")
         return _field(header, arrays), {name: header[name] for name in FACTS}
-    except (KeyError, TypeError, ValueError) as error:
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise damaged from error
 
 
 def _field(header: dict[str, Any], arrays: dict[str, Array]) -> Field:
+    """Shapes are checked here because the compiled loops do not check their indices."""
     states = Box(**header["states"])
     if "nodes" not in arrays:
-        centres, coefficients = arrays["centres"], arrays["coefficients"]
+        centres, coefficients, A, B = (arrays[k] for k in ("centres", "coefficients", "A", "B"))
         w = Quadratic(centres, header["c"]) if "c" in header else Lipschitz(centres, header["A"])
-        _check_steps(coefficients, (len(w),))
+        _expect(w.dim == states.dim and _has_steps(coefficients, len(w)), "coefficients")
+        _expect(A.shape == B.shape == (len(A), len(w)), "A and B")
         trusted = header["trusted"] and Box(**header["trusted"])
-        window = Box(**header["window"])
-        return Expansion(w, coefficients, arrays["A"], arrays["B"], states, window, trusted)
+        return Expansion(w, coefficients, A, B, states, Box(**header["window"]), trusted)
     lattice, obstacles = Lattice(states, np.array(header["cells"], dtype=int)), None
-    if lattice.cells.shape != (states.dim,) or lattice.cells.min() < 2:
-        raise ValueError("the grid does not fit the states")
-    _check_steps(arrays["nodes"], (lattice.size, states.dim + 3))
+    _expect(states._bounded and lattice.cells.shape == (states.dim,), "cells")
+    _expect(
+        lattice.cells.min() >= 2 and _has_steps(arrays["nodes"], lattice.size, states.dim + 3),
+        "nodes",
+    )
     if "raster" in header:
         raster = Lattice(states, np.array(header["raster"], dtype=int))
+        _expect(arrays["blocked"].shape[1:] == ((raster.size + 7) // 8,), "blocked")
         blocked = np.unpackbits(arrays["blocked"], axis=1, count=raster.size).astype(bool)
         obstacles = Obstacles(raster, blocked.reshape(-1, *raster.shape))
-    return TangentField(lattice, np.ascontiguousarray(arrays["nodes"]), header["c"], obstacles)
+    c = None if header["c"] is None else positive("c", header["c"])
+    return TangentField(lattice, np.ascontiguousarray(arrays["nodes"]), c, obstacles)
 
 
-def _check_steps(array: Array, shape: tuple[int, ...]) -> None:
-    if array.shape[1:] != shape or len(array) < 2 or array.dtype != float:
-        raise ValueError(f"expected steps of shape {shape}, got {array.shape}")
+def _has_steps(array: Array, *shape: int) -> bool:
+    return array.shape[1:] == shape and len(array) >= 2 and array.dtype == float
+
+
+def _expect(fits: bool, name: str) -> None:
+    if not fits:
+        raise ValueError(f"the entry {name} does not fit the rest of the file")
 
 
 def _box(box: Box | None) -> dict[str, Any] | None:
