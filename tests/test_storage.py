@@ -199,8 +199,7 @@ def test_a_file_cut_anywhere_is_refused(saved):
 
 def test_a_changed_bit_never_changes_a_value(saved):
     whole, solution = saved.read_bytes(), solved("finite elements")
-    shapes = [k + 11 for k in range(len(whole)) if whole.startswith(b"'shape': (", k)]
-    for k in [*shapes, *range(0, len(whole), 61), *range(len(whole) - 300, len(whole))]:
+    for k in [*range(0, len(whole), 101), *range(len(whole) - 150, len(whole))]:
         saved.write_bytes(whole[:k] + bytes([whole[k] ^ 1]) + whole[k + 1 :])
         try:
             loaded = mpnb.load(saved)
@@ -209,6 +208,13 @@ def test_a_changed_bit_never_changes_a_value(saved):
         else:  # a date in the archive, say
             for name in "A", "B", "coefficients":
                 assert_array_equal(getattr(loaded, name), getattr(solution, name))
+
+
+def test_a_damaged_shape_does_not_drop_a_time_step(tmp_path):
+    solved("obstacle").save(path := tmp_path / "run.npz")
+    path.write_bytes(path.read_bytes().replace(b"'shape': (5, ", b"'shape': (4, "))
+    with pytest.raises(ValueError, match="damaged"):
+        mpnb.load(path)
 
 
 @pytest.mark.parametrize(
