@@ -47,6 +47,40 @@ def _height(elements: Array, node: int, offset: Array, d: int) -> float:
 
 
 @inlined
+def _turn(elements: Array, node: int, offset: Array, a: int, d: int) -> float:
+    """The change of an element's slope along the axis a, from its node to an offset."""
+    turn = 0.0
+    for b in range(d):
+        i, j = min(a, b), max(a, b)
+        turn += elements[np.uint64(node), SLOPE + d + i * d - i * (i + 1) // 2 + j] * offset[b]
+    return turn
+
+
+@inlined
+def _blend_slopes(elements: Array, place: Place, offset: Array, out: Array, point: int) -> None:
+    """Where all the corners agree with the winner's slope in `out`, take their third-order mean.
+
+    One element's slope is an extrapolation, whose errors would grow over many short steps.
+    """
+    cell, d = place[3], place[4]
+    discord = bend = 0.0
+    for corner in range(1 << d):
+        node, weight = _corner(place, corner, offset)
+        for a in range(d):
+            turn = _turn(elements, node, offset, a, d)
+            miss = elements[node, SLOPE + a] + turn - out[SLOPE + a, point]
+            discord += weight * cell[a] * abs(miss)
+            bend += weight * cell[a] * abs(turn)
+    if discord < bend:
+        out[SLOPE:, point] = 0
+        for corner in range(1 << d):
+            node, weight = _corner(place, corner, offset)
+            for a in range(d):
+                slope = elements[node, SLOPE + a] + _turn(elements, node, offset, a, d) / 2
+                out[SLOPE + a, point] += weight * slope
+
+
+@inlined
 def _excess(
     elements: Array, node: int, offset: Array, place: Place, far: Array
 ) -> tuple[float, float]:
@@ -186,12 +220,9 @@ def evaluate(
         out[VALUE, point] = value
 
         if len(out) > RATE:
-            out[RATE, point], entry = elements[winner, RATE], SLOPE + d
+            out[RATE, point] = elements[winner, RATE]
             for a in range(d):
                 out[SLOPE + a, point] = elements[winner, SLOPE + a]
-            for a in range(d):
-                for b in range(a, d):
-                    out[SLOPE + a, point] += elements[winner, entry] * offset[b]
-                    if b > a:
-                        out[SLOPE + b, point] += elements[winner, entry] * offset[a]
-                    entry += 1
+                out[SLOPE + a, point] += _turn(elements, winner, offset, a, d)
+            if whole:
+                _blend_slopes(elements, place, offset, out, point)

@@ -292,7 +292,7 @@ def regulator() -> Problem:
     return Problem(
         dynamics=lambda x, u: [x[1], u],
         running=lambda x, u: (x[0] ** 2 + x[1] ** 2 + u**2) / 2,
-        states=Box([-2, -2], [2, 2]),
+        states=Box([-3, -3], [3, 3]),
         controls=Box(-4, 4),
         horizon=1,
         sense="min",
