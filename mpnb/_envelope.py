@@ -71,7 +71,7 @@ def _blend_slopes(elements: Array, place: Place, offset: Array, out: Array, poin
             miss = elements[node, SLOPE + a] + turn - out[SLOPE + a, point]
             discord += weight * cell[a] * abs(miss)
             bend += weight * cell[a] * abs(turn)
-    if discord < bend:
+    if discord < 0.9 * bend:
         out[SLOPE:, point] = 0
         for corner in range(1 << d):
             node, weight = _corner(place, corner, offset)
