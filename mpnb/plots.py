@@ -8,6 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
 from mpnb._checks import Array
@@ -98,10 +100,12 @@ def _plot(
     x[list(axes)] = X.ravel(), Y.ravel()
     values = np.ma.masked_invalid(_values(solution, x, time_to_go).reshape(X.shape))
 
-    ax = ax or plt.subplots(figsize=(5.6, 4.4))[1]
+    ax = ax or plt.subplots(figsize=(5.6, 4.4), layout="constrained")[1]
     legend = []
     if values.count():
-        ax.figure.colorbar(ax.contourf(X, Y, values, 14, cmap="cividis"), ax=ax, label="value")
+        levels = _levels(values.min(), values.max())
+        filled = ax.contourf(X, Y, values.clip(levels[0], levels[-1]), levels, cmap="cividis")
+        ax.figure.colorbar(filled, ax.inset_axes((1.04, 0, 0.05, 1)), label="value")
     blocked = np.zeros(X.shape, dtype=bool)
     if solution.problem is not None:
         clock = solution.horizon - (solution.horizon if time_to_go is None else time_to_go)
@@ -115,12 +119,21 @@ def _plot(
         line = path.states[list(axes)]
         jumps = np.abs(np.diff(line)) > window._width[list(axes), None] / 2  # across a period
         line = np.insert(line, np.flatnonzero(jumps.any(axis=0)) + 1, np.nan, axis=1)
-        ax.plot(*line, "-o", color=PATH, linewidth=2, markevery=[0], markeredgecolor="white")
+        ax.plot(*line, "-o", color=PATH, linewidth=2, markevery=[0], mec="white", clip_on=False)
     if legend:
-        ax.legend(handles=legend, loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2)
+        below = ax.transAxes + ScaledTranslation(0, -0.42, ax.figure.dpi_scale_trans)  # inches
+        ax.legend(handles=legend, loc="upper center", ncols=2).set_bbox_to_anchor((0.5, 0), below)
     fixed = [f"$x_{k + 1}$ = {state[k, 0]:.3g}" for k in range(window.dim) if k not in axes]
     ax.set(xlabel=f"$x_{axes[0] + 1}$", ylabel=f"$x_{axes[1] + 1}$", title=", ".join(fixed))
     return ax
+
+
+def _levels(low: float, high: float) -> Array:
+    """Round contour levels. A sliver beyond the last one, such as -1e-4 for 0, gets no band."""
+    if high - low <= 1e-9 * max(abs(low), abs(high)):
+        return low + np.array([-0.5, 0.5]) * (abs(low) or 1)
+    sliver = (high - low) / 200
+    return np.array(MaxNLocator(14, steps=[1, 2, 2.5, 5]).tick_values(low + sliver, high - sliver))
 
 
 def _values(solution: "Solution", x: Array, time_to_go: float | None) -> Array:
