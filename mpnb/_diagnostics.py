@@ -54,6 +54,8 @@ class Diagnosis:
                 self._check_shape("tests", tests, slope, n)
         self._check_loss(rows)
         self._check_dynamics()
+        if stiffness.endswith("sup"):
+            self._check_doors()
 
     def report(self) -> Box | None:
         """Issue the warnings. Return the part of the window that they leave trusted, if any."""
@@ -132,6 +134,8 @@ class Diagnosis:
                 # These forms credit paths that come in through a wall. Losing that is no fault.
                 inflow = np.array(list(model.velocities(x))) * model.normal(x) < 0
                 loss[by_wall & ~short | inflow.any(axis=(0, 1))] = 0
+            elif self.stiffness != "exact":
+                loss[self._overshoots(x) & ~short] = 0
             lost += loss / (len(self.moments) - 1)
             cut += np.where(short, loss, 0) / (len(self.moments) - 1)
         j = lost.argmax()
@@ -146,6 +150,36 @@ class Diagnosis:
                 f"Projecting on the elements may cost an error of {lost[j]:.2g} near "
                 f"{_near(x[:, j, None])}: they are too far apart, or too blunt for a peak there. "
                 "Use a smaller dx, sharper elements, or a larger dt."
+            )
+
+    def _overshoots(self, x: Array) -> Array:
+        """Whether an Euler step from x can pass a wall at which the true path would stop.
+
+        A steep element is then paid too much, and the projection is right to take that back.
+        """
+        H, states = self.H, self.result.states
+        ends = x + H.dt * np.array(list(H.model.velocities(x)))
+        below = (ends < states.lower[:, None]) & np.isinf(H.lower)
+        above = (ends > states.upper[:, None]) & np.isinf(H.upper)
+        return (below | above).any(axis=(0, 1))
+
+    def _check_doors(self) -> None:
+        """Where the dynamics stop dead at a wall the value is known, and a supremum that reaches
+        back inside may pay more."""
+        result, H = self.result, self.H
+        x = result.window._mesh(2 if result.window.dim == 1 else 7)
+        still = ~np.array(list(H.model.velocities(x))).any(axis=(0, 1))
+        doors = still & self._overshoots(x - 1e-6 * self.cell[:, None] * H.model.normal(x))
+        if not doors.any():
+            return
+        x = x[:, doors]
+        gain = result.value(x, result.steps) - result.value(x, 0)
+        excess = gain - result.steps * H.dt * H.free(x, 0 * x)
+        if excess.max() > _SERIOUS * self.size:
+            self.faults["door"] = (
+                f"The dynamics stop dead at {_near(x[:, [excess.argmax()]])}, and "
+                f'stiffness="{self.stiffness}" pays steep parabolas for going on, which costs an '
+                f'error of {excess.max():.2g}. Use "argmax" or "exact".'
             )
 
     def _check_dynamics(self) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mpnb._checks import Array, blocks, progress
-from mpnb._flow import Flow
+from mpnb._flow import Flow, Move
 from mpnb._hamiltonian import Hamiltonian
 from mpnb._model import Model
 from mpnb._search import INFEASIBLE, climb, default_samples, infeasible, maximise
@@ -180,7 +180,7 @@ class ShortPaths:
         """The end of each path, and its payoff or its penalty for leaving the states."""
         pieces = plan.reshape(-1, self.controls.dim, x.shape[1])
         if isinstance(self.controls, Finite):
-            moves = []
+            moves: list[Move] = []
             for u in pieces:
                 moves.append(
                     self.flow.hold(moves[-1].end if moves else x, u, 0, self.dt / len(pieces))

@@ -112,7 +112,7 @@ def test_projections_are_the_greatest_among_all_candidates():
         image = matmul(every.T, B.T).T
         fits = (image <= x[:, None]).all(axis=0)
         assert_array_equal(project_image(B, x), image[:, fits].max(axis=1))
-        passes = (matmul(image.T, C.T).T <= matmul(C, x)[:, None]).all(axis=0)
+        passes = (matmul(C, image) <= matmul(C, x)[:, None]).all(axis=0)
         assert_array_equal(project(B, C, x), image[:, passes].max(axis=1))
         same = (image == matmul(B, C[:, 0])[:, None]).all(axis=0)
         assert_array_equal(project_kernel(B, C[:, 0]), every[:, same].max(axis=1))

@@ -94,6 +94,8 @@ def error(problem, solution, box):
 
 GOOD = {
     "figure 3": (DISTANCE, Q(2.2, 0.0125, 1.2), L(1, 0.0125, 1.1)),
+    "figure 3, room to spare": (DISTANCE, Q(3, 0.0125, 1.2), L(1, 0.0125, 2)),
+    "figure 3, sup": (DISTANCE, Q(2.2, 0.025, 1.2), L(1, 0.025, 1.1), 0.05, "sup"),
     "figure 4": (FALCONE_1, Q(2.4, 0.02, 1.4), L(1, 0.02, 1.3)),
     "figure 5": (FALCONE_2, Q(3.085, 0.02, 1.1), L(1, 0.02, 2)),
     "coarse": (FALCONE_1, Q(2.4, 0.2, 1.4), L(1, 0.2, 1.3), 0.2),
@@ -146,6 +148,7 @@ BAD = {
     "plane, low A": (FLAT, SINK, Q([2.25, 1.25], 0.125, 1), L([1, 1], 0.125, 0.6), 0.1),
     "low A of elements": (FLAT, RIDGE, L(1, 0.025, 0.6), Q(2, 0.025, 1), 0.05, "dual_argmax"),
     "ridge": ("elements cannot resolve a concave kink", RIDGE, Q(2, 0.025, 0.5), L(1, 0.025, 1.5)),
+    "door": ('stop dead.*Use "argmax"', DISTANCE, Q(2.5, 0.025, 1.2), L(1, 0.025, 2), 0.05, "sup"),
     "long step": ("dt=0.05 is long", examples.wall(), Q(1.2, 0.025, 0.1), L(1, 0.025, 1.5)),
     "short step": ("Use a larger dt", DISTANCE, Q(2.4, 0.1, 1.2), L(1, 0.1, 1.1), 0.002),
 }

@@ -217,7 +217,11 @@ def test_fleming_mceneaney_tends_to_the_limit_case_from_below():
         limit, linear = (solve(replace(TANK, hamiltonian=None), m, dt=0.1) for m in methods)
         assert np.all(linear.coefficients <= limit.coefficients + 1e-12)
         gaps.append(np.abs(linear.value(X) - limit.value(X)).max())
-    assert gaps[1] < gaps[0] / 3 and error(limit) < 0.1
+    assert gaps[1] < gaps[0] / 3
+    # What is left is the error of five Euler steps from x = 1: in the decay, and in the tangents.
+    speeds = 2 * 0.9 ** np.arange(5)
+    expected = 2 * (np.exp(-0.5) - 0.9**5) + ((0.1 * speeds) ** 2).sum() / 2
+    assert error(limit) == pytest.approx(expected, rel=0.02)
 
 
 @pytest.mark.parametrize("controls", [Box(-1, 1), Finite([-1, 0, 1])])
@@ -263,6 +267,24 @@ def test_two_dimensions_converge_with_or_without_a_hamiltonian():
     given, searched = (solve(p, coarse, dt=0.25) for p in (SINK, replace(SINK, hamiltonian=None)))
     assert_allclose(searched.B, given.B, atol=1e-7)
     assert error(solve(SINK, fine, dt=0.1), PLANE) < min(error(given, PLANE) / 1.5, 0.06)
+
+
+def test_a_running_cost_is_minimised_in_two_dimensions_without_a_hamiltonian():
+    problem = Problem(
+        dynamics=lambda x, u: u - x,
+        running=lambda x, u: (u[0] ** 2 + u[1] ** 2) / 2,
+        terminal=lambda x: x[0] - x[1] / 2,
+        states=Box([-1, -1], [1, 1]),
+        controls=Box([-1, -1], [1, 1]),
+        horizon=0.5,
+        sense="min",
+        exact=lambda x, t: (x[0] - x[1] / 2) * np.exp(-t) - 1.25 * (1 - np.exp(-2 * t)) / 4,
+    )
+    coarse, fine = (
+        error(solve(problem, FiniteElements(parabolas(h, dim=2), cones(h, dim=2)), h / 2), PLANE)
+        for h in (0.5, 0.25)
+    )
+    assert 1.7 < coarse / fine < 2.5
 
 
 @pytest.mark.parametrize("form", FORMS)
