@@ -79,7 +79,7 @@ def refine_until(problem: Problem, tol: float | None, region: Region, time_limit
     wanted = f"tol={tol or level.tolerance:.2g}" if tol or level.tolerance else "the tolerance"
     warn(
         f"solve {missed} {wanted} within its budget of {budget}. The error estimate is "
-        f"{level.estimate:.2g}: {level.trouble}. Raise the budget or tol, or name a smaller region."
+        f"{level.estimate:.2g}: {level.trouble}. Raise the budget or tol, or give a region that avoids the trouble."
     )
     return level
 
@@ -121,7 +121,8 @@ def _compare(
     fine.trouble = f"the grids differ most near x = {show(x[:, both[errors.argmax()]].round(3))}"
     if fine.change > 0.9 * before:
         fine.trouble += ", where the value may jump"
-    fine.trouble += f", and by less than tol on {np.floor(100 * np.mean(errors <= fine.tolerance)):.0f}% of the region"
+    if (close := np.mean(errors <= fine.tolerance / 2)) < 1:
+        fine.trouble += f", and agree within tol/2 on {np.floor(100 * close):.0f}% of the region"
     if unsure > 0.01:
         fine.estimate, fine.trouble = np.inf, "the grids disagree on which states are feasible"
     elif (peak := _missed_peak(problem, fine.field)) > fine.estimate:

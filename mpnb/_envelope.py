@@ -110,7 +110,8 @@ def _kink(
     """The value in a cell with a convex kink, and the winning row, whose offset goes in `best`.
 
     Here the cap is slack, so each element is lowered by its own excess at the corners. The tip of
-    a branch that owns no corner may reach in: the nodes beyond each face are asked too.
+    a branch that owns no corner may reach in: the nodes beyond each face are asked too,
+    unless a constraint is upon them.
     """
     value, winner, d = -np.inf, 0, len(shape)
     offset, far, cell = scratch(shape, 0.0), scratch(shape, 0.0), place[3]
@@ -133,7 +134,7 @@ def _kink(
                 node += (i - low + shape[a] * ((i < 0) - (i >= shape[a]))) * stride
                 offset[a] -= (2 * up - 1) * cell[a]
                 gain = _height(elements, node, offset, d) - value
-                if gain > slack and not touched[node]:
+                if gain > slack and not touched[node] and elements[node, MARGIN] > 0.5:
                     # A new branch lies well below every corner. Any other is inexact this far off.
                     gain = min(gain, -4 * _excess(elements, node, offset, place, far)[1])
                     if gain > slack:

@@ -40,6 +40,7 @@ def write(path: str | PathLike[str], field: Field, facts: dict[str, Any]) -> Non
         }
     else:
         header |= {"c": field.c, "cells": field.lattice.cells.tolist()}
+        header |= {"may_stop": True} if field.may_stop else {}
         arrays = {"nodes": field.nodes}
         if field.obstacles:
             header["raster"] = field.obstacles.raster.cells.tolist()
@@ -139,7 +140,7 @@ def _field(header: dict[str, Any], arrays: dict[str, Array]) -> Field:
         blocked = np.unpackbits(arrays["blocked"], axis=1, count=raster.size).astype(bool)
         obstacles = Obstacles(raster, blocked.reshape(-1, *raster.shape))
     c = None if header["c"] is None else positive("c", header["c"])
-    return TangentField(lattice, np.ascontiguousarray(arrays["nodes"]), c, obstacles)
+    return TangentField(lattice, np.ascontiguousarray(arrays["nodes"]), c, obstacles, "may_stop" in header)
 
 
 def _has_steps(array: Array, *shape: int) -> bool:

@@ -23,7 +23,8 @@ class TangentField:
     nodes: Array
     c: float | None
     obstacles: Obstacles | None
-    _latest: tuple[int, Array, Array, float] | None = field(default=None, repr=False)
+    may_stop: bool = False
+    _tables: dict[int, tuple[Array, Array, float]] = field(default_factory=dict, repr=False)
 
     @property
     def steps(self) -> int:
@@ -55,9 +56,9 @@ class TangentField:
         difference of value that is small beside the error of the grid."""
         from mpnb import _slopes, _threads
 
-        latest, lattice, d = self._latest, self.lattice, self.states.dim
-        if latest is None or latest[0] != n:
-            self._latest = latest = None
+        lattice, d, known = self.lattice, self.states.dim, self._tables.get(n)
+        if known is None:
+            self._tables = {k: kept for k, kept in self._tables.items() if self.may_stop and not k}
             table = np.empty((lattice.size, 3 + d + d * (d + 1) // 2))
             if self.c is None:
                 grid = lattice.shape, self.states.periodic, self.cell
@@ -71,8 +72,9 @@ class TangentField:
             values = table[:: 1 + lattice.size // 4096, 0]
             values = values[values > -np.inf]
             slack = (np.ptp(values) if values.size else 0.0) / lattice.cells.max() ** 2 + 1e-13
-            self._latest = latest = n, table, touched, float(slack)
-        return latest[1:]
+            known = table, touched, float(slack)
+            self._tables = self._tables | {n: known}
+        return known
 
     def reconcile(self, n: int) -> None:
         from mpnb import _slopes, _threads
@@ -102,6 +104,9 @@ class TangentField:
         """The value after n + part steps, -inf where no path is feasible."""
         values, margin = self._between(x, n, part) if part else self.evaluate(x, n, 2, False)
         values[margin < 0] = -np.inf
+        if self.may_stop and n + part:  # the value may jump at a target's edge, within a cell
+            phi, margin = self.evaluate(x, 0, 2, False)
+            np.maximum(values, phi, out=values, where=margin >= 0)
         if self.obstacles:
             values[self.obstacles.inside(x, round(n + part))] = -np.inf
         return values

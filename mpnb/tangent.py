@@ -98,7 +98,8 @@ class TangentElements:
         clocks, dt = np.linspace(problem.horizon, 0, steps + 1), problem.horizon / steps
         obstacles = Obstacles.scan(model, lattice, clocks) if problem.allowed else None
         nodes = np.empty((steps + 1, lattice.size, model.dim + 3))
-        field = TangentField(lattice, nodes, self.c and float(self.c), obstacles)
+        c = self.c and float(self.c)
+        field = TangentField(lattice, nodes, c, obstacles, bool(problem.may_stop))
         _start(model, field)
         flow = Flow(model, lattice.cell, field.stride)
         flow.calibrate(problem.states._mesh(5), dt, 0.02 / steps)
@@ -133,14 +134,15 @@ class TangentElements:
 
 
 def default_steps(problem: Problem, cell: Array, stride: float = 4) -> int:
-    """Enough steps for the fastest path to cross about `stride` cells in each."""
+    """Enough steps for a typical fast path to cross about `stride` cells in each."""
     cells = problem.states._width / cell
     if isinstance(problem.controls, Box) and not problem.controls._bounded:
         return int(max(cells.max() / 3, 2))
-    x = problem.states._mesh({1: 17, 2: 7}.get(problem.states.dim, 3))
+    x = problem.states._at(np.random.default_rng(0).uniform(-1, 1, (len(cell), 50)))
     times = np.linspace(0, problem.horizon, 7 if problem.time_varying else 1)
-    speeds = np.max([problem._model.speeds(x, t) for t in times], axis=0)
-    travel = problem.horizon * (speeds / cell).max()
+    velocities = np.array([list(problem._model.velocities(x, t)) for t in times])
+    speeds = np.abs(velocities / cell[:, None]).max(axis=(0, 1, 2))
+    travel = problem.horizon * np.median(speeds)
     return int(np.ceil(np.clip(travel / stride, max(cells.max() / 16, 2), 4 * cells.max())))
 
 

@@ -67,7 +67,10 @@ def rough_field(d, periodic, c):
     waves = np.where(np.arange(6)[:, None] < 3, -abs(np.sin(angles)), np.sin(3 * angles))
     rates = np.where(np.arange(6)[:, None] < 3, -np.sign(np.sin(angles)), 0) * np.cos(angles)
     rates[3:] = 3 * np.cos(3 * angles[3:])
-    best, nodes = (waves + 0.5 * (np.arange(6)[:, None] < 3)).argmax(axis=0), np.arange(lattice.size)
+    best, nodes = (
+        (waves + 0.5 * (np.arange(6)[:, None] < 3)).argmax(axis=0),
+        np.arange(lattice.size),
+    )
     slopes = k[best] * rates[best, nodes][:, None]
     values = waves[best, nodes] + 0.5 * (best < 3)
     rows = np.column_stack([values, np.full(lattice.size, 4.0), np.zeros(lattice.size), slopes])
