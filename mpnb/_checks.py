@@ -1,12 +1,13 @@
 """Argument checks, the limits on a request's size, and the package's warning."""
 
+import contextlib
 import math
 import numbers
 import os
 import sys
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,15 +25,26 @@ class TooLarge(ValueError):
     """A request is over one of the limits in `settings`."""
 
 
+def _limit(variable: str, default: float) -> float:
+    text = os.environ.get(variable) or default
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise ValueError(f"{variable} must be a positive number, such as 2e10, got {text!r}")
+
+
 @dataclass(slots=True)
 class Settings:
-    """Package-wide options. Change them on the instance `mpnb.settings`."""
+    """Package-wide options. Change them on the instance `mpnb.settings`.
+
+    The environment variables MPNB_MAX_MEMORY and MPNB_MAX_STEPS give the limits' first values.
+    """
 
     progress: bool = True
     """Whether a solve that lasts over a second shows a progress bar."""
-    max_memory: float = field(default_factory=lambda: min(psutil.virtual_memory().total / 2, 8e9))
+    max_memory: float = _limit("MPNB_MAX_MEMORY", min(psutil.virtual_memory().total / 2, 8e9))
     """The most bytes that one request may need: half of the machine's, and at most 8 GB."""
-    max_steps: int = 1_000_000
+    max_steps: int = int(_limit("MPNB_MAX_STEPS", 1_000_000))
     """The most time steps in one solve."""
 
 

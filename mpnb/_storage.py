@@ -140,7 +140,9 @@ def _field(header: dict[str, Any], arrays: dict[str, Array]) -> Field:
         blocked = np.unpackbits(arrays["blocked"], axis=1, count=raster.size).astype(bool)
         obstacles = Obstacles(raster, blocked.reshape(-1, *raster.shape))
     c = None if header["c"] is None else positive("c", header["c"])
-    return TangentField(lattice, np.ascontiguousarray(arrays["nodes"]), c, obstacles, "may_stop" in header)
+    return TangentField(
+        lattice, np.ascontiguousarray(arrays["nodes"]), c, obstacles, "may_stop" in header
+    )
 
 
 def _has_steps(array: Array, *shape: int) -> bool:

@@ -238,6 +238,24 @@ def test_the_limits_can_be_raised(method, name, low, high, monkeypatch):
     assert mpnb.solve(LINE, method, 0.25).dt == 0.25
 
 
+def test_the_command_says_how_to_raise_a_limit(command, make_notebook, monkeypatch):
+    path = make_notebook("dx = 1e-3", "import mpnb; mpnb.grid(0, 1, dx)")
+    monkeypatch.setenv("MPNB_MAX_MEMORY", "1e4")
+    status, _, complaints = command("run", path)
+    assert status == 1 and "limit of 1e-05 GB" in complaints and "set MPNB_MAX_MEMORY" in complaints
+
+
+@pytest.mark.parametrize(
+    ("text", "last_line"),
+    [("2e6", "2000000"), ("many", "MPNB_MAX_STEPS must be a positive number, such as 2e10")],
+)
+def test_a_limit_from_the_environment(monkeypatch, text, last_line):
+    monkeypatch.setenv("MPNB_MAX_STEPS", text)
+    words = [sys.executable, "-c", "import mpnb; print(mpnb.settings.max_steps)"]
+    done = subprocess.run(words, capture_output=True, text=True)
+    assert last_line in (done.stdout + done.stderr).splitlines()[-1]
+
+
 def test_a_misspelt_setting_is_refused():
     with pytest.raises(AttributeError, match="max_memroy"):
         mpnb.settings.max_memroy = 1e10

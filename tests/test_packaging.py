@@ -90,6 +90,7 @@ def test_the_wheel_works_without_the_checkout(checkout, tmp_path):
         wheel.extractall(site)
     shutil.rmtree(checkout)
     (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    (env / "share").symlink_to(Path(sysconfig.get_path("data"), "share"))  # nbconvert's templates
     python = env / "bin" / "python"
     assert call(python, "-c", "import mpnb; print(mpnb.__file__)", cwd=env).startswith(str(site))
 

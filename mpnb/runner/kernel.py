@@ -96,6 +96,8 @@ def execute(
             )
         except papermill.PapermillExecutionError as failure:
             message = " ".join(failure.evalue.split()) or _failed_line(failure.traceback)
+            if limit := re.search(r"raise mpnb\.settings\.(max_\w+)", message):
+                message += f" From a shell, set MPNB_{limit[1].upper()}."
             error = f"cell In [{failure.exec_count}]: {failure.ename}: {message}"
         except RuntimeError as failure:
             cells = nbformat.read(output, as_version=4).cells
