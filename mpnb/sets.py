@@ -29,7 +29,7 @@ class Box:
         sizes = {bound.size for bound in (low, high) if bound.ndim}
         if max(low.ndim, high.ndim) > 1 or len(sizes) > 1 or 0 in sizes:
             raise ValueError(
-                f"lower and upper must be numbers or lists of one length, got {lower} and {upper}"
+                f"lower and upper must be numbers or lists of one length, got {low} and {high}"
             )
         self._scalar = not sizes
         self.dim: int = max(sizes, default=1)
@@ -160,7 +160,7 @@ def grid(lower: ArrayLike, upper: ArrayLike, dx: ArrayLike) -> Array:
     """
     box = Box(lower, upper)
     if not box._bounded:
-        raise ValueError(f"a grid needs finite bounds, got lower={lower} and upper={upper}")
+        raise ValueError(f"a grid needs finite bounds, got {box!r}")
     steps = spacings(dx, box.dim)
     with np.errstate(over="ignore"):
         first, last = np.ceil(box.lower / steps - 1e-9), np.floor(box.upper / steps + 1e-9)
