@@ -58,17 +58,27 @@ class Pilot:
             problem = replace(problem, states=field.states)
         self.model, self.field, self.dt = problem._model, field, problem.horizon / field.steps
         self.samples = 2 * default_samples(problem.controls) - 1
+        samples = problem.controls._sample(self.samples)[0]
+        self.idle = samples[:, [np.square(problem.controls._at(samples)).sum(axis=0).argmin()]]
         stride = field.stride if isinstance(field, TangentField) else field.cell
         self.flow = Flow(self.model, field.cell, stride)
         self.flow.calibrate(field.window._mesh(5), self.dt, 1e-3 / field.steps)
 
     def feedback(self, x: Array, position: float) -> Array:
         """The optimal control at each point, NaN where the value is infinite."""
-        space = self.model.controls
-        n, step = self._step(self.flow, position)
-        s = np.empty((space.dim, x.shape[1]))
-        for part in blocks(x.shape[1], size=2048):
-            s[:, part] = step.best(x[:, part], self.samples, _ROUNDS, 1e-13).s
+        u = np.full((len(self.model.controls._at(self.idle)), x.shape[1]), np.nan)
+        feasible = np.flatnonzero(self._feasible(x, position))
+        for part in blocks(feasible.size, size=2048):
+            s = self._choose(x[:, feasible[part]], position)
+            u[:, feasible[part]] = self.model.controls._at(s)
+        return u
+
+    def _choose(self, x: Array, position: float) -> Array:
+        """The best controls, in reference coordinates. The smallest control wins a tie."""
+        space, step = self.model.controls, self._step(self.flow, position)[1]
+        choice = step.best(x, self.samples, _ROUNDS, 1e-13)
+        s, idle = choice.s, np.repeat(self.idle, x.shape[1], axis=1)
+        tied = step.outcome(step.move(x, idle))[0] >= choice.score - 1e-12
         if isinstance(self.field, TangentField) and position:
             # A control held for a long step lags. A short step finds the one for this instant,
             # and is believed where it has an optimum nearby, and does not just run to a bound.
@@ -82,7 +92,7 @@ class Pilot:
             refine(score, sharp, best, space, 2 * spacing, _ROUNDS, 1e-13)
             near = np.all(np.abs(sharp - s) <= 1.4 * spacing[:, None], axis=0)
             s = np.where(near & (best > INFEASIBLE), sharp, s)
-        return np.where(self._feasible(x, position), space._at(s), np.nan)
+        return np.where(tied, idle, s)
 
     def trajectory(self, x: Array, position: float) -> Trajectory:
         """The best path that a beam search finds from the single point x."""
@@ -91,7 +101,8 @@ class Pilot:
             raise ValueError(f"x0={show(x)} is inside an obstacle; start where allowed is true")
         flow = replace(self.flow, substeps=max(self.flow.substeps, 4), stride=self.flow.stride / 8)
         feasible = self._feasible(x, position)[0]
-        for berth, width in [(True, 16), (True, 256), (False, 256)] * bool(feasible):
+        # Near the edge of feasibility the value may be wrongly infinite, so one search is made.
+        for berth, width in [(True, 16), (True, 256), (False, 256)][: 3 if feasible else 1]:
             payoff, last = self._search(replace(flow, berth=berth), x, position, width)
             if payoff > -np.inf:
                 return self._assemble(x, clock, last, payoff)
@@ -104,7 +115,9 @@ class Pilot:
                 f"no feasible path was found from x0={show(x)}, though its value is finite: "
                 f"{why}. It is near the edge of feasibility; solve with a smaller tol or dx."
             )
-        raise ValueError(f"there is no feasible path from x0={show(x)}, whose value is infinite: {why}")
+        raise ValueError(
+            f"there is no feasible path from x0={show(x)}, whose value is infinite: {why}"
+        )
 
     def _feasible(self, x: Array, position: float) -> Array:
         clock = self.model.problem.horizon - position * self.dt
@@ -118,22 +131,31 @@ class Pilot:
         clock = self.model.problem.horizon - position * self.dt
         return n, Lookahead(flow, self.field, n, clock, (position - n) * self.dt)
 
-    def _search(self, flow: Flow, x: Array, position: float, width: int) -> tuple[float, _Leg | None]:
+    def _search(
+        self, flow: Flow, x: Array, position: float, width: int
+    ) -> tuple[float, _Leg | None]:
         """Keep the `width` most promising paths at each step. Return the best finished one."""
         model, samples = self.model, self.model.controls._sample(self.samples)[0]
         legs: list[_Leg | None] = [None]
         earned, record, winner = np.zeros(1), -np.inf, None
         if model.problem.may_stop or not position:
             record = model.terminal(x, model.problem.horizon)[0]
-        for _ in progress(range(math.ceil(position)), "steering"):
-            position, step = self._step(flow, position)
+        # A start that is already within the berth of an obstacle is inspected closely instead.
+        hugs = not flow._free(x, np.array([model.problem.horizon - position * self.dt]))[0]
+        first = replace(flow, berth=False, stride=flow.stride / 16) if hugs else flow
+        for count in progress(range(math.ceil(position)), "steering"):
+            position, step = self._step(flow if count else first, position)
             refined = step.best(x, self.samples, _ROUNDS, 1e-13).s
             s = np.hstack([refined, np.repeat(samples, len(legs), axis=1)])
             parent = np.arange(s.shape[1]) % len(legs)
             move = step.move(x[:, parent], s)
             promise = earned[parent] + step.outcome(move, may_stop=False)[0]
 
-            endings = [] if position else [(np.where(promise > INFEASIBLE, promise, -np.inf), np.ones(parent.size))]
+            endings = (
+                []
+                if position
+                else [(np.where(promise > INFEASIBLE, promise, -np.inf), np.ones(parent.size))]
+            )
             if move.stop is not None and move.stop_part is not None:
                 endings.insert(0, (earned[parent] + move.stop, move.stop_part))
             for totals, parts in endings:
@@ -169,7 +191,7 @@ class Pilot:
             controls.append(np.repeat(u, parts.size, axis=1))
             leg = leg.before
         path = np.hstack([x0, *states[::-1]])
-        held = np.hstack([*controls[::-1], space._at(space._sample(3)[0][:, :1])])
+        held = np.hstack([*controls[::-1], space._at(self.idle)])
         held[:, -1] = held[:, -min(held.shape[1], 2)]
         return Trajectory(
             np.concatenate([[clock], *times[::-1]]),

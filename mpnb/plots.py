@@ -1,7 +1,7 @@
 """Figures in one style. Each colour always means the same thing, and survives colour blindness."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from mpnb._checks import Array
 from mpnb._steering import Trajectory
+from mpnb._tangent_field import TangentField
 
 if TYPE_CHECKING:
     from mpnb.solution import Solution
@@ -24,6 +25,9 @@ __all__ += ["compare", "use_style"]
 # From the palette of Okabe and Ito.
 EXACT, APPROXIMATION, ELEMENTS, TESTS = "#000000", "#0072B2", "#009E73", "#E69F00"
 ERROR, PATH, OBSTACLE = "#D55E00", "#CC79A7", "#555555"
+
+_OBSTACLE: dict[str, Any] = {"facecolor": OBSTACLE, "hatch": "//", "label": "obstacle"}
+_INFEASIBLE: dict[str, Any] = {"facecolor": "w", "edgecolor": "0.6", "label": "no feasible path"}
 
 
 def use_style() -> None:
@@ -76,56 +80,94 @@ def _plot(
     axes: tuple[int, int],
     at: ArrayLike | None,
 ) -> Axes:
-    paths = [paths] if isinstance(paths, Trajectory) else list(paths)
-    if not all(isinstance(path, Trajectory) for path in paths):
-        raise ValueError(f"paths must come from solution.trajectory(x0), got {paths!r}")
+    if ax is not None and not isinstance(ax, Axes):
+        raise ValueError(f"ax must be one Matplotlib axes, got {ax!r}; give paths as paths=")
+    paths = list(paths) if isinstance(paths, Iterable) else [paths]
+    dim = solution.states.dim
+    if not all(isinstance(p, Trajectory) and p.states[..., 0].size == dim for p in paths):
+        raise ValueError(f"paths must come from this solution's trajectory(x0), got {paths!r}")
     solution._position(time_to_go)
-    window = solution._field.window
-    if window.dim == 1:
-        ax = ax or plt.subplots()[1]
-        _curve(solution, ax, window._mesh(801)[0], time_to_go)
-        for path in paths:  # where it starts and where it ends
-            ends = np.ravel(path.states)[[0, -1]]
-            heights = _values(solution, ends[None], time_to_go)
-            ax.plot(ends, heights, ":o", color=PATH, markevery=[0])
-        return ax
+    if dim == 1:
+        return _line(solution, ax or plt.subplots()[1], time_to_go, paths)
 
-    if len(axes) != 2 or axes[0] == axes[1] or not set(axes) <= set(range(window.dim)):
-        raise ValueError(f"axes must be two different numbers below {window.dim}, got {axes}")
+    pair = np.array(axes)
+    if pair.shape != (2,) or pair.dtype.kind != "i" or len(set(pair) & set(range(dim))) != 2:
+        raise ValueError(f"axes must be two different integers from 0 to {dim - 1}, got {axes}")
     if at is None:
+        window = solution._field.window
         at = paths[0].states[:, 0] if paths else (window.lower + window.upper) / 2
-    state = solution._points("at", at)[0][:, :1]
+    state = solution._point("at", at)
+    ax = ax or plt.subplots(figsize=(5.6, 4.4), layout="constrained")[1]
+    return _contours(solution, ax, time_to_go, paths, pair, state)
+
+
+def _line(solution: "Solution", ax: Axes, time: float | None, paths: list[Trajectory]) -> Axes:
+    """The curve, with bands where it is infinite, and an arrow from start to end of each path."""
+    x = solution._field.window._mesh(801)
+    _curve(solution, ax, x[0], time)
+    values, blocked = _values(solution, x, time), _blocked(solution, x, time)
+    grey = _INFEASIBLE | {"facecolor": "0.92", "edgecolor": "none"}
+    for where, look in (blocked, _OBSTACLE), (np.isinf(values) & ~blocked, grey):
+        if where.any():
+            ax.fill_between(x[0], 0, 1, where, transform=ax.get_xaxis_transform(), **look)
+            ax.legend()
+    for path in paths:
+        start, end = np.ravel(path.states)[[0, -1]]
+        height = _values(solution, np.array([[start]]), time)[0]
+        ax.plot(start, height, "o", color=PATH)
+        ax.annotate("", (end, height), (start, height), arrowprops={"arrowstyle": "->", "ec": PATH})
+    return ax
+
+
+def _contours(
+    solution: "Solution",
+    ax: Axes,
+    time: float | None,
+    paths: list[Trajectory],
+    axes: Array,
+    state: Array,
+) -> Axes:
+    """The slice along `axes` through `state`, with the paths projected on it."""
+    window, legend = solution._field.window, []
     X, Y = np.meshgrid(*(np.linspace(window.lower[k], window.upper[k], 201) for k in axes))
     x = np.repeat(state, X.size, axis=1)
-    x[list(axes)] = X.ravel(), Y.ravel()
-    values = np.ma.masked_invalid(_values(solution, x, time_to_go).reshape(X.shape))
-
-    ax = ax or plt.subplots(figsize=(5.6, 4.4), layout="constrained")[1]
-    legend = []
+    x[axes] = X.ravel(), Y.ravel()
+    values = np.ma.masked_invalid(_values(solution, x, time).reshape(X.shape))
+    blocked = _blocked(solution, x, time).reshape(X.shape)
     if values.count():
         levels = _levels(values.min(), values.max())
         filled = ax.contourf(X, Y, values.clip(levels[0], levels[-1]), levels, cmap="cividis")
         ax.figure.colorbar(filled, ax.inset_axes((1.04, 0, 0.05, 1)), label="value")
-    blocked = np.zeros(X.shape, dtype=bool)
-    if solution.problem is not None:
-        clock = solution.horizon - (solution.horizon if time_to_go is None else time_to_go)
-        blocked = ~solution.problem._model.allowed(x, clock).reshape(X.shape)
+    ax.contourf(X, Y, blocked, [0.5, 1.5], colors=[OBSTACLE], hatches=["//"])
     if blocked.any():
-        ax.contourf(X, Y, blocked, [0.5, 1.5], colors=[OBSTACLE], hatches=["//"])
-        legend.append(Patch(facecolor=OBSTACLE, hatch="//", label="obstacle"))
-    if (np.ma.getmaskarray(values) & ~blocked).mean() > 0.01:
-        legend.append(Patch(facecolor="white", edgecolor="0.6", label="no feasible path"))
-    for path in paths:
-        line = path.states[list(axes)]
-        jumps = np.abs(np.diff(line)) > window._width[list(axes), None] / 2  # across a period
-        line = np.insert(line, np.flatnonzero(jumps.any(axis=0)) + 1, np.nan, axis=1)
-        ax.plot(*line, "-o", color=PATH, linewidth=2, markevery=[0], mec="white", clip_on=False)
+        legend.append(Patch(**_OBSTACLE))
+    if (np.ma.getmaskarray(values) & ~blocked).mean() > 0.002:
+        legend.append(Patch(**_INFEASIBLE))
     if legend:
         below = ax.transAxes + ScaledTranslation(0, -0.42, ax.figure.dpi_scale_trans)  # inches
         ax.legend(handles=legend, loc="upper center", ncols=2).set_bbox_to_anchor((0.5, 0), below)
-    fixed = [f"$x_{k + 1}$ = {state[k, 0]:.3g}" for k in range(window.dim) if k not in axes]
-    ax.set(xlabel=f"$x_{axes[0] + 1}$", ylabel=f"$x_{axes[1] + 1}$", title=", ".join(fixed))
+
+    periods = np.where(solution.states.periodic, solution.states._width, np.inf)[axes, None]
+    for path in paths:
+        line = path.states[axes]
+        wraps = (np.abs(np.diff(line)) > periods / 2).any(axis=0)
+        line = np.insert(line, np.flatnonzero(wraps) + 1, np.nan, axis=1)
+        ax.plot(*line, "-o", color=PATH, linewidth=2, markevery=[0], markeredgecolor="white")
+    fixed = [f"$x_{k + 1}$ = {state[k, 0]:z.3g}" for k in range(window.dim) if k not in axes]
+    ax.set(xlabel=f"$x_{axes[0] + 1}$", ylabel=f"$x_{axes[1] + 1}$")
+    if fixed:
+        ax.set_title(", ".join(fixed))
     return ax
+
+
+def _blocked(solution: "Solution", x: Array, time_to_go: float | None) -> Array:
+    """Which points are in obstacles. A solution loaded without its problem has a raster of them."""
+    position, field = solution._position(time_to_go), solution._field
+    if solution.problem is not None:
+        return ~solution.problem._model.allowed(x, solution.horizon - position * solution.dt)
+    if isinstance(field, TangentField) and field.obstacles:
+        return field.obstacles.inside(x, round(position))
+    return np.zeros(x.shape[1], dtype=bool)
 
 
 def _levels(low: float, high: float) -> Array:

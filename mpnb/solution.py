@@ -88,17 +88,22 @@ class Solution:
         return (values if self.sense == "max" else 0.0 - values).reshape(shape)[()]
 
     def control(self, x: ArrayLike, time_to_go: float | None = None) -> Any:
-        """The optimal feedback at the points x, NaN where no path is feasible."""
+        """The optimal feedback at the points x, NaN where the value is infinite.
+
+        Where the smallest control does as well as any, as inside a target, that is returned.
+        """
         problem, (points, shape) = self._steered(), self._points("x", x)
         u = Pilot(problem, self._field).feedback(points, self._position(time_to_go))
         return u.reshape(shape if problem.controls._scalar else (len(u), *shape))[()]
 
     def trajectory(self, x0: ArrayLike, time_to_go: float | None = None) -> Trajectory:
-        """Steer the true dynamics from x0. Raises ValueError if no path is feasible."""
-        problem, (points, _) = self._steered(), self._points("x0", x0)
-        if points.shape[1] != 1:
-            raise ValueError(f"x0 must be one state, got {points.shape[1]}; ask for each in turn")
-        return Pilot(problem, self._field).trajectory(points, self._position(time_to_go))
+        """Steer the true dynamics from x0. Raises ValueError if no feasible path is found.
+
+        A control is held for each time step. Paths are inspected for obstacles every sixteenth
+        of a cell or closer, and keep that far from them where they can.
+        """
+        problem, point = self._steered(), self._point("x0", x0)
+        return Pilot(problem, self._field).trajectory(point, self._position(time_to_go))
 
     def plot(
         self,
@@ -128,10 +133,8 @@ class Solution:
         return f"Solution by {self.method}{rows}"
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            f'<tr><th>{html.escape(name)}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
-            for name, text in self._summary().items()
-        )
+        row = '<tr><th>{}</th><td style="text-align:left">{}</td></tr>'
+        rows = "".join(row.format(*map(html.escape, item)) for item in self._summary().items())
         return f"<b>Solution by {html.escape(self.method)}</b><table>{rows}</table>"
 
     def _summary(self) -> dict[str, str]:
@@ -162,10 +165,16 @@ class Solution:
         outside = ~self.states._contains(points)
         if outside.any():
             raise ValueError(
-                f"{name}={show(points[:, outside.argmax()])} is outside the states {self.states!r}; "
-                "ask for a point inside, or solve on a larger box"
+                f"{name}={show(points[:, outside.argmax()])} is outside the states "
+                f"{self.states!r}; ask for a point inside, or solve on a larger box"
             )
         return self.states._clip(points), shape
+
+    def _point(self, name: str, x: ArrayLike) -> Array:
+        points = self._points(name, x)[0]
+        if points.shape[1] != 1:
+            raise ValueError(f"{name} must be one state, got {points.shape[1]}; give each in turn")
+        return points
 
     def _position(self, time_to_go: float | None) -> float:
         """A time to go, counted in steps."""
