@@ -23,12 +23,17 @@ _FIRST_CELLS = {1: 47, 2: 15, 3: 9, 4: 6}
 
 @dataclass
 class Level:
-    """One solution, and what comparing it with the one before has shown."""
+    """One solution, and what comparing it with the one before has shown.
+
+    `change` is the largest difference, `broad` a gain that a twentieth of the region exceeds, and
+    `ratio` the factor by which the change has fallen.
+    """
 
     method: TangentElements
     field: TangentField
     change: float = np.inf
     broad: float = np.inf
+    ratio: float | None = None
     estimate: float = np.inf
     tolerance: float = 0.0
     trouble: str = "one grid cannot tell its own error"
@@ -41,16 +46,20 @@ def refine_until(problem: Problem, tol: float | None, region: Region, time_limit
         problem = _enclose(problem, bounds, tol)
     box = problem.states
     cells = np.full(box.dim, _FIRST_CELLS.get(box.dim, 4))
-    method = TangentElements(tuple(box._width / cells))
+    samples = max(default_samples(problem.controls) - 2 * (box.dim > 3), 3)
+    method = TangentElements(tuple(box._width / cells), None, samples, 6)
     method._lattice(problem, 2)  # refuse a hopeless size before looking at the dynamics
     steps = default_steps(problem, box._width / cells, 8)
     level = Level(method, method._march(problem, steps))
     started, seconds = time.monotonic(), 0.0  # the first level may have waited for the compiler
     for count in range(2, 100):
-        # Long steps lose value over wide areas. If they do not, they need hardly be shortened.
-        shorten = _RATIO if level.broad > level.tolerance / 4 else 1.2
-        cells, steps = np.ceil(cells * _RATIO).astype(int), int(np.ceil(steps * shorten))
-        samples = default_samples(problem.controls) + 2 * (count // (2 + problem.controls.dim))
+        cells = np.ceil(cells * _RATIO).astype(int)
+        # Long steps lose value over wide areas. If they do not, they need hardly be shortened,
+        # least of all to under two cells, where interpolation adds more error than is saved.
+        short = steps * _RATIO > default_steps(problem, box._width / cells, 2)
+        matters = level.broad > max(level.tolerance, level.change if short else 0) / 4
+        steps = int(np.ceil(steps * (_RATIO if matters or count == 2 else 1.2)))
+        samples += 2 * (count % (2 + 2 * problem.controls.dim) == 0)
         method = TangentElements(tuple(box._width / cells), None, samples, 6 + count // 2)
         now, budget = time.monotonic(), f"time_limit={time_limit:g} seconds"
         if count > 2 and now + 0.8 * seconds * _RATIO ** (box.dim + 1) > started + time_limit:
@@ -113,10 +122,11 @@ def _compare(
     noise = 1e-9 * (1 + np.abs(new[both]).max())
     fine.tolerance = tol or max(0.01 * spread, 100 * noise)
     fine.change, fine.broad = max(errors.max(), noise), np.quantile(new[both] - old[both], 0.95)
-    # Sum the changes to come as a geometric series, of a ratio no better than the one seen.
+    # Sum the changes to come as a geometric series, of a ratio no better than those seen.
     # One change may be small by luck, so it counts as at least second order from the one before.
     before = coarse.change if coarse.change < np.inf else fine.change * _RATIO
-    ratio = np.clip(before / fine.change, 1.35, 1.8)
+    fine.ratio = float(np.clip(before / fine.change, 1.35, 1.8))
+    ratio = (fine.ratio + (coarse.ratio or fine.ratio)) / 2
     fine.estimate = max(fine.change, before / _RATIO**2) / (ratio - 1)
     fine.trouble = f"the grids differ most near x = {show(x[:, both[errors.argmax()]].round(3))}"
     if fine.change > 0.9 * before:

@@ -57,8 +57,11 @@ def _turn(elements: Array, node: int, offset: Array, a: int, d: int) -> float:
 
 
 @inlined
-def _blend_slopes(elements: Array, place: Place, offset: Array, out: Array, point: int) -> None:
-    """Where all the corners agree with the winner's slope in `out`, take their third-order mean.
+def _blend(
+    elements: Array, slack: float, place: Place, offset: Array, out: Array, point: int
+) -> None:
+    """Where all the corners agree with the winner's slope in `out`, take their third-order mean,
+    and their mean rate.
 
     One element's slope is an extrapolation, whose errors would grow over many short steps.
     """
@@ -71,10 +74,11 @@ def _blend_slopes(elements: Array, place: Place, offset: Array, out: Array, poin
             miss = elements[node, SLOPE + a] + turn - out[SLOPE + a, point]
             discord += weight * cell[a] * abs(miss)
             bend += weight * cell[a] * abs(turn)
-    if discord < 0.9 * bend:
-        out[SLOPE:, point] = 0
+    if discord < 0.9 * bend + 1e-3 * slack:
+        out[RATE:, point] = 0
         for corner in range(1 << d):
             node, weight = _corner(place, corner, offset)
+            out[RATE, point] += weight * elements[node, RATE]
             for a in range(d):
                 slope = elements[node, SLOPE + a] + _turn(elements, node, offset, a, d) / 2
                 out[SLOPE + a, point] += weight * slope
@@ -226,4 +230,4 @@ def evaluate(
                 out[SLOPE + a, point] = elements[winner, SLOPE + a]
                 out[SLOPE + a, point] += _turn(elements, winner, offset, a, d)
             if whole:
-                _blend_slopes(elements, place, offset, out, point)
+                _blend(elements, slack, place, offset, out, point)

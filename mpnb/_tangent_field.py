@@ -112,11 +112,18 @@ class TangentField:
         return values
 
     def _between(self, x: Array, n: int, part: float) -> tuple[Array, Array]:
-        """The chord in time, moved to the nearer tangent where both lie on one side of it."""
-        (v0, m0, r0), (v1, m1, r1) = (
-            self.evaluate(x, k, 3 + len(x), False)[:3] for k in (n, n + 1)
+        """The chord in time, moved to the nearer of the two steps' own parabolas where both lie
+        on one side of it. So a kink that passes by stays sharp."""
+        steps = range(max(n - 1, 0), min(n + 2, self.steps) + 1)
+        rows = np.array([self.evaluate(x, k, 3 + len(x), False)[:3] for k in steps])
+        here = n - steps[0]
+        (v0, m0, r0), (v1, m1, r1) = rows[here : here + 2]
+        bends = np.diff(rows[:, 2], axis=0) * (len(steps) > 2)
+        b0, b1 = (
+            np.where(abs(a) < abs(b), a, b) for a, b in (bends[:2][[0, -1]], bends[-2:][[0, -1]])
         )
-        early, late = v0 + part * r0, v1 - (1 - part) * r1
+        early = v0 + part * (r0 + part * b0 / 2)
+        late = v1 - (1 - part) * (r1 - (1 - part) * b1 / 2)
         values = np.median([early, late, (1 - part) * v0 + part * v1], axis=0)
         values = np.where(np.minimum(v0, v1) > -np.inf, values, np.maximum(early, late))
         return values, (1 - part) * m0 + part * m1

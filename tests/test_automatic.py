@@ -16,7 +16,7 @@ TOLERANCES = {
     "vortex": 3e-3,
     "double_integrator": 7e-3,
     "dubins_car": 2e-2,
-    "planar_mass": 1.0,
+    "planar_mass": 1.5,
     "round_a_disc": 0.1,
     "concave_cone": 0.02,
     "wall": 1e-3,

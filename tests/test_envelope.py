@@ -52,7 +52,7 @@ def plain(field, n, x):
         slope = slopes[heights.argmax() if upper else heights.argmin()]
         rule = "concave kink" if floor > cap else "capped" if cap < heights.max() else "highest"
     turns = np.einsum("kab,kb->ka", H, offsets)
-    if weights @ abs(slopes - slope) @ cell < 0.9 * weights @ abs(turns) @ cell:
+    if weights @ abs(slopes - slope) @ cell < 0.9 * weights @ abs(turns) @ cell + 1e-3 * slack:
         slope = weights @ (slopes - turns / 2)
     return value, slope, rule
 

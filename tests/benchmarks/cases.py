@@ -42,7 +42,7 @@ class Case:
         return [np.linspace(a, b, nodes) for a, b in zip(box.lower, box.upper, strict=True)]
 
     def tangent(self, nodes, steps, c=None):
-        """Solve by tangent elements from scratch, on the sampled controls alone."""
+        """Solve by tangent elements from scratch. Only smooth problems refine their controls."""
         box = self.problem.states
         dx = (box.upper - box.lower) / (nodes - 1)
         refine = 0 if self.title in KINKED else 8
@@ -66,11 +66,17 @@ class Case:
 def timed(function, seconds=1.0):
     """The least time of as many calls as fit in `seconds` (one at least), and the result."""
     times = []
-    while sum(times) < seconds and len(times) < 15:
+    while not times or (sum(times) < seconds and len(times) < 15):
         start = time.perf_counter()
         result = function()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def fastest(runs, solvers, goal, error="sup"):
+    """The quickest of some solvers' runs that meets a goal, or None."""
+    good = [run for run in runs if run["solver"] in solvers and run[error] <= goal]
+    return min(good, key=lambda run: run["seconds"], default=None)
 
 
 def _cases(*cases):
@@ -120,7 +126,7 @@ SMOOTH = _cases(
         mpnb.Box([-1, -1], [1, 1]),
         1e-4,
         5,
-        [(21, 5), (21, 10), (21, 20), (21, 40), (41, 80), (41, 160)],
+        [(21, 5), (21, 10), (41, 20), (41, 40), (81, 80)],
         [11, 21, 41, 81, 161],
         lambda xp, x, p: x[1] * p[0] + (p[1] ** 2 - x[0] ** 2 - x[1] ** 2) / 2,
         lambda xp, x, p: [xp.abs(x[1]), xp.maximum(p[1], 0.5)],
