@@ -76,9 +76,8 @@ def refine_until(problem: Problem, tol: float | None, region: Region, time_limit
         seconds = time.monotonic() - now
         if count > 2 and level.estimate <= level.tolerance:
             return level
-        if level.trouble.startswith("no state") and field.lattice.size > 20_000 ** min(
-            box.dim / 2, 1
-        ):
+        fine_enough = field.lattice.size > (20_000 if box.dim > 1 else 140)
+        if level.trouble.startswith("no state") and fine_enough:
             warn(
                 "No state of the region has a feasible path, so the value is infinite there. If "
                 "that is not so, a target or a passage is narrower than the grid: widen it."
@@ -88,7 +87,8 @@ def refine_until(problem: Problem, tol: float | None, region: Region, time_limit
     wanted = f"tol={tol or level.tolerance:.2g}" if tol or level.tolerance else "the tolerance"
     warn(
         f"solve {missed} {wanted} within its budget of {budget}. The error estimate is "
-        f"{level.estimate:.2g}: {level.trouble}. Raise the budget or tol, or give a region that avoids the trouble."
+        f"{level.estimate:.2g}: {level.trouble}. "
+        "Raise the budget or tol, or give a region that avoids the trouble."
     )
     return level
 

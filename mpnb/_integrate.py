@@ -62,7 +62,7 @@ class Arc:
 
     def cubic(self, index: Array) -> Callable[[Array], Array]:
         """The paths `index`, as a function of parts of the step. Their last axis is the paths'."""
-        y, k = (np.hstack(a.take(index, axis=2)) for a in (self.y, self.k))
+        y, k = (np.concatenate(a.take(index, axis=2), axis=1) for a in (self.y, self.k))
 
         def at(part: Array) -> Array:
             m = np.minimum(part * self.substeps, self.substeps - 1).astype(int)

@@ -42,7 +42,7 @@ class Lattice:
 
 @dataclass(eq=False)
 class Obstacles:
-    """A fine raster of the obstacles, at each time step if they move. It is saved with a solution."""
+    """A fine raster of the obstacles, at each step if they move. It is saved with a solution."""
 
     raster: Lattice
     blocked: Array

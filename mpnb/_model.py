@@ -35,7 +35,7 @@ class Model:
         x, points = near._at(s), self.controls._sample(3)[0]
         u = self.controls._at(points[:, random.integers(points.shape[1], size=_PROBES)])
         flat, flat_u = self.states._scalar, self.controls._scalar
-        clock = {"t": problem.horizon / 3} if self._clocked else {}
+        clock: dict[str, Any] = {"t": problem.horizon / 3} if self._clocked else {}
 
         def wrap(name: str, scalar: list[bool], size: int | None = None, **probes: Any) -> Any:
             function = getattr(problem, name)

@@ -119,9 +119,8 @@ class TangentField:
         here = n - steps[0]
         (v0, m0, r0), (v1, m1, r1) = rows[here : here + 2]
         bends = np.diff(rows[:, 2], axis=0) * (len(steps) > 2)
-        b0, b1 = (
-            np.where(abs(a) < abs(b), a, b) for a, b in (bends[:2][[0, -1]], bends[-2:][[0, -1]])
-        )
+        sides = bends[[0 if n else min(1, len(bends) - 1), -1 if n + 1 < self.steps else 0]]
+        b0, b1 = np.where(abs(bends[here]) < abs(sides), bends[here], sides)
         early = v0 + part * (r0 + part * b0 / 2)
         late = v1 - (1 - part) * (r1 - (1 - part) * b1 / 2)
         values = np.median([early, late, (1 - part) * v0 + part * v1], axis=0)

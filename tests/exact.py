@@ -22,13 +22,15 @@ CASES = {
     "regulator": (examples.regulator(), SQUARE),
     "planar_mass": (examples.planar_mass(), Box([-1] * 4, [1] * 4)),
     "linear_quadratic": (examples.linear_quadratic(), Box(-1, 1)),
-    **{
-        name: (getattr(examples, name)(), None)
-        for name in (
-            "distance distance_by_stopping falcone_1 falcone_2 wall concave_cone hard_target "
-            "round_a_disc moving_optimum"
-        ).split()
-    },
+    "distance": (examples.distance(), None),
+    "distance_by_stopping": (examples.distance_by_stopping(), None),
+    "falcone_1": (examples.falcone_1(), None),
+    "falcone_2": (examples.falcone_2(), None),
+    "wall": (examples.wall(), None),
+    "concave_cone": (examples.concave_cone(), None),
+    "hard_target": (examples.hard_target(), None),
+    "round_a_disc": (examples.round_a_disc(), None),
+    "moving_optimum": (examples.moving_optimum(), None),
     # A concave kink that a current carries along, and that the control can hardly widen.
     "drift": (
         Problem(
