@@ -63,6 +63,7 @@ def compare(
         axes = plt.subplots(2, sharex=True, height_ratios=[2, 1], figsize=(7, 4.4))[1]
     top, bottom = axes
     error = _curve(solution, top, points, time_to_go)
+    assert error is not None
     bottom.axhline(0, color="0.8", linewidth=0.8)
     bottom.plot(points, error, color=ERROR, linewidth=1)
     bottom.set(xlabel="state $x$", ylabel="error $v_h - v$")
@@ -175,7 +176,7 @@ def _levels(low: float, high: float) -> Array:
     if high - low <= 1e-9 * max(abs(low), abs(high)):
         return low + np.array([-0.5, 0.5]) * (abs(low) or 1)
     sliver = (high - low) / 200
-    return np.array(MaxNLocator(14, steps=[1, 2, 2.5, 5]).tick_values(low + sliver, high - sliver))
+    return np.array(MaxNLocator(20, steps=[1, 2, 2.5, 5]).tick_values(low + sliver, high - sliver))
 
 
 def _values(solution: "Solution", x: Array, time_to_go: float | None) -> Array:
