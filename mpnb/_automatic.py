@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from mpnb._audit import Audit
 from mpnb._checks import Array, TooLarge, count_steps, show, warn
 from mpnb._search import default_samples
 from mpnb._tangent_field import TangentField
 from mpnb._vectorise import Vectorised
 from mpnb.problem import Problem
-from mpnb.sets import Ball, Box
+from mpnb.sets import Ball, Box, Finite
 from mpnb.tangent import TangentElements, default_steps
 
 Region = Box | Ball | Callable[[Any], Any] | None
@@ -52,13 +53,17 @@ def refine_until(problem: Problem, tol: float | None, region: Region, time_limit
     steps = default_steps(problem, box._width / cells, 8)
     level = Level(method, method._march(problem, steps))
     started, seconds = time.monotonic(), 0.0  # the first level may have waited for the compiler
+    curved = False  # whether optimal controls have been seen to change along their paths
     for count in range(2, 100):
         cells = np.ceil(cells * _RATIO).astype(int)
         # Long steps lose value over wide areas. If they do not, they need hardly be shortened,
         # least of all to under two cells, where interpolation adds more error than is saved.
         short = steps * _RATIO > default_steps(problem, box._width / cells, 2)
         matters = level.broad > max(level.tolerance, level.change if short else 0) / 4
-        steps = int(np.ceil(steps * (_RATIO if matters or count == 2 else 1.2)))
+        if matters and not curved:
+            loss = Audit(problem, level.field).holding_loss()
+            matters = curved = loss > (level.tolerance or _tolerance(level.field, tol)) / 4
+        steps = int(np.ceil(steps * (_RATIO if matters else 1.2)))
         samples += 2 * (count % (2 + 2 * problem.controls.dim) == 0)
         method = TangentElements(tuple(box._width / cells), None, samples, 6 + count // 2)
         now, budget = time.monotonic(), f"time_limit={time_limit:g} seconds"
@@ -75,7 +80,10 @@ def refine_until(problem: Problem, tol: float | None, region: Region, time_limit
         level = _compare(problem, level, Level(method, field), tol, bounds, inside)
         seconds = time.monotonic() - now
         if count > 2 and level.estimate <= level.tolerance:
-            return level
+            _add_search_loss(problem, level, bounds)
+            if level.estimate <= level.tolerance:
+                return level
+            samples += samples - 1 if problem.controls.dim < 3 else 2
         fine_enough = field.lattice.size > (20_000 if box.dim > 1 else 140)
         if level.trouble.startswith("no state") and fine_enough:
             warn(
@@ -83,6 +91,7 @@ def refine_until(problem: Problem, tol: float | None, region: Region, time_limit
                 "that is not so, a target or a passage is narrower than the grid: widen it."
             )
             return level
+    _add_search_loss(problem, level, bounds)
     missed = "could not confirm" if level.estimate <= level.tolerance else "did not meet"
     wanted = f"tol={tol or level.tolerance:.2g}" if tol or level.tolerance else "the tolerance"
     warn(
@@ -91,6 +100,25 @@ def refine_until(problem: Problem, tol: float | None, region: Region, time_limit
         "Raise the budget or tol, or give a region that avoids the trouble."
     )
     return level
+
+
+def _tolerance(field: TangentField, tol: float | None) -> float:
+    """A first idea of the tolerance, from the nodes alone."""
+    values = field.nodes[-1, field.nodes[-1, :, 1] >= 0, 0]
+    return tol or (0.01 * np.ptp(values) if values.size else 0.0)
+
+
+def _add_search_loss(problem: Problem, level: Level, bounds: Box) -> None:
+    """Count what the search of controls misses, which may be the same on every grid."""
+    if isinstance(problem.controls, Finite):
+        return
+    lattice = level.field.lattice
+    near = Box(bounds.lower - lattice.cell, bounds.upper + lattice.cell)
+    nodes = [near._contains(lattice.points(part)) for part in lattice.parts()]
+    audit = Audit(problem, level.field)
+    loss = audit.search_loss(level.method._samples(problem), np.concatenate(nodes))
+    if loss > level.estimate:
+        level.estimate, level.trouble = loss, "a denser search finds better controls"
 
 
 def _compare(

@@ -26,8 +26,9 @@ class Lattice:
         ends = zip(self.box.lower, self.box.upper, self.cells, self.shape, strict=True)
         return [np.linspace(low, high, cells + 1)[:nodes] for low, high, cells, nodes in ends]
 
-    def points(self, nodes: slice) -> Array:
-        index = np.unravel_index(np.arange(nodes.start, nodes.stop), self.shape)
+    def points(self, nodes: slice | Array) -> Array:
+        rows = np.arange(nodes.start, nodes.stop) if isinstance(nodes, slice) else nodes
+        index = np.unravel_index(rows, self.shape)
         return np.array([axis[i] for axis, i in zip(self.axes, index, strict=True)])
 
     def parts(self) -> list[slice]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpnb._checks import Array
 from mpnb._vectorise import Vectorised
-from mpnb.sets import Box
+from mpnb.sets import Box, Controls
 
 if TYPE_CHECKING:
     from mpnb.problem import Problem
@@ -47,6 +47,7 @@ class Model:
         self._allowed = wrap("allowed", [flat], x=x, **clock)
         self._hamiltonian = wrap("hamiltonian", [flat, flat], x=x, p=s[:, ::-1])
         self.exact = wrap("exact", [flat], x=x, time_to_go=problem.horizon)
+        self.controls = self._join_ends(x, u)
         self._semigroup = None
         if (closed_form := problem.semigroup) is not None:
             self._semigroup = Vectorised(
@@ -55,6 +56,26 @@ class Model:
                 {"x": x, "centre": x[:, ::-1], "time_to_go": problem.horizon / 20, "c": 1.0},
                 [flat, flat],
             )
+
+    def _join_ends(self, x: Array, u: Array) -> Controls:
+        """The controls, made periodic on each axis whose two ends act alike, as an angle's do.
+
+        A search can then pass from one end to the other.
+        """
+        box = self.controls
+        if not isinstance(box, Box):
+            return box
+        periodic = np.zeros(box.dim, dtype=bool)
+        for k in np.flatnonzero(np.isfinite(box._width) & (box._width > 0)):
+            ends = np.tile(u, 2)
+            ends[k] = np.repeat([box.lower[k], box.upper[k]], u.shape[1])
+            arguments = (np.tile(x, 2), ends, self.problem.horizon / 3)[: 2 + self._clocked]
+            rates = np.vstack([f(*arguments) for f in (self._dynamics, self._running) if f])
+            low, high = np.split(np.nan_to_num(rates), 2, axis=1)
+            periodic[k] = np.abs(high - low).max() <= 1e-9 * np.abs(low).max()
+        joined = Box(box.lower, box.upper, periodic)
+        joined._scalar = box._scalar
+        return joined
 
     def rates(self, x: Array, u: Array, t: float, out: Array | None = None) -> Array:
         """The velocity, with the running payoff as one more row."""

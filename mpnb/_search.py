@@ -59,7 +59,8 @@ def refine(
 ) -> None:
     """Improve the best samples of `space` in place, moving by at most one `spacing`."""
     if not isinstance(space, Finite):
-        climb(score, s, best, spacing / 2, rounds, gain, isinstance(space, Ball), index)
+        wraps = space.periodic if isinstance(space, Box) else None
+        climb(score, s, best, spacing / 2, rounds, gain, isinstance(space, Ball), index, wraps)
 
 
 def climb(
@@ -71,11 +72,13 @@ def climb(
     gain: float,
     ball: bool = False,
     index: Array | None = None,
+    wraps: Array | None = None,
 ) -> None:
     """Improve the points s of the cube or ball, and their scores `best`, in place.
 
     A round searches along each axis and then halves the step. A problem drops out once the
-    round leaves less than `gain` to be won. `index` picks the problems to work on.
+    round leaves less than `gain` to be won. `index` picks the problems to work on, and
+    `wraps` marks the periodic axes of the cube.
     """
     index = np.arange(best.size) if index is None else index
     for part in blocks(index.size, 2, 1 << 16):
@@ -84,14 +87,15 @@ def climb(
             # A gain along one axis may move the optimum along another that is free to move.
             doubt, gained, free = tally = np.zeros((3, active.size), dtype=int)
             for axis, length in enumerate(step / 2**halvings):
-                tally += _search_line(score, s, best, active, axis, length, gain, ball)
+                shape = "ball" if ball else "ring" if wraps is not None and wraps[axis] else "line"
+                tally += _search_line(score, s, best, active, axis, length, gain, shape)
             active = active[(doubt > 0) | ((gained > 0) & (free > 1))]
             if not active.size:
                 break
 
 
 def _search_line(
-    score: Score, s: Array, best: Array, index: Array, axis: int, h: float, gain: float, ball: bool
+    score: Score, s: Array, best: Array, index: Array, axis: int, h: float, gain: float, shape: str
 ) -> Array:
     """Try a step each way and the top of the parabola.
 
@@ -101,16 +105,19 @@ def _search_line(
 
     def move(index: Array, t: Array) -> Array:
         here = s.take(index, axis=1)
-        if not ball:
-            here[axis] = np.clip(here[axis] + t, -1, 1)
+        if shape != "ball":
+            t = here[axis] + t
+            here[axis] = np.clip(t, -1, 1) if shape == "line" else (t + 1) % 2 - 1
             return here
         there = here + t * _frame(here, axis)
         return there / np.maximum(np.sqrt((there**2).sum(axis=0)), 1)
 
     def coordinate(index: Array) -> Array:
-        if not ball:
+        if shape == "line":
             return s[axis, index]
-        return np.zeros(index.size) if axis else np.sqrt((s.take(index, axis=1) ** 2).sum(axis=0))
+        if shape == "ring" or axis:
+            return np.zeros(index.size)
+        return np.sqrt((s.take(index, axis=1) ** 2).sum(axis=0))
 
     def keep(index: Array, points: Array, scores: Array) -> Array:
         better = np.flatnonzero(scores > best[index])
