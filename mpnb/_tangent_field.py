@@ -102,13 +102,25 @@ class TangentField:
 
     def value(self, x: Array, n: int, part: float = 0.0) -> Array:
         """The value after n + part steps, -inf where no path is feasible."""
+        values = self._value(x, n, part)
+        if self.obstacles:
+            inside = self.obstacles.inside(x, round(n + part))
+            # A point on an obstacle's edge may lie on a node that rounding has put inside.
+            doubt = np.flatnonzero((values == -np.inf) & ~inside)
+            doubt = doubt[self.ahead(x[:, doubt], round(n + part))[1] == -CLEAR]
+            shifts = np.vstack([np.diag(self.cell), -np.diag(self.cell)]) * 1e-7
+            for shift in shifts if doubt.size else ():
+                beside = self._value(self.states._clip(x[:, doubt] + shift[:, None]), n, part)
+                values[doubt] = np.maximum(values[doubt], beside)
+            values[inside] = -np.inf
+        return values
+
+    def _value(self, x: Array, n: int, part: float) -> Array:
         values, margin = self._between(x, n, part) if part else self.evaluate(x, n, 2, False)
         values[margin < 0] = -np.inf
         if self.may_stop and n + part:  # the value may jump at a target's edge, within a cell
             phi, margin = self.evaluate(x, 0, 2, False)
             np.maximum(values, phi, out=values, where=margin >= 0)
-        if self.obstacles:
-            values[self.obstacles.inside(x, round(n + part))] = -np.inf
         return values
 
     def _between(self, x: Array, n: int, part: float) -> tuple[Array, Array]:
@@ -125,4 +137,13 @@ class TangentField:
         late = v1 - (1 - part) * (r1 - (1 - part) * b1 / 2)
         values = np.median([early, late, (1 - part) * v0 + part * v1], axis=0)
         values = np.where(np.minimum(v0, v1) > -np.inf, values, np.maximum(early, late))
-        return values, (1 - part) * m0 + part * m1
+        # A thin target cuts positive margins short, so a front goes on at its earlier pace.
+        pace = m0 - rows[0, 1] if n else self._first_pace
+        margin = (1 - part) * m0 + part * m1
+        return values, np.where((m0 >= 0) | (m1 < 0), margin, np.maximum(margin, m0 + part * pace))
+
+    @cached_property
+    def _first_pace(self) -> float:
+        """The usual gain of margin in the first step, just ahead of the front."""
+        before, after = self.nodes[:2, (self.nodes[1, :, 1] < 0) & (self.nodes[1, :, 1] > -2), 1]
+        return float(np.median(after - before)) if after.size else 0.0

@@ -57,6 +57,20 @@ CASES = {
         ),
         Box([-1, -0.5], [0.7, 1]),
     ),
+    # Optimal paths are straight, so that shorter steps only add errors of interpolation.
+    "rounded_corner": (
+        Problem(
+            dynamics=lambda x, u: u,
+            running=lambda x, u: (u[0] ** 2 + u[1] ** 2) / 2,
+            terminal=lambda x: np.abs(x[0]) + np.abs(x[1]),
+            states=Box([-2, -2], [2, 2]),
+            controls=Box([-2, -2], [2, 2]),
+            horizon=0.7,
+            sense="min",
+            exact=lambda x, t: np.where(abs(x) < t, x**2 / (2 * t), abs(x) - t / 2).sum(axis=0),
+        ),
+        None,
+    ),
     "dial": (
         Problem(
             dynamics=lambda x, u: u,

@@ -85,6 +85,15 @@ def test_a_peak_between_the_first_nodes_is_found():
     assert mpnb.solve(problem, tol=0.05).value(0.3137) == pytest.approx(1, abs=0.05)
 
 
+def test_a_narrow_peak_between_the_first_controls_is_found():
+    def running(x, u):
+        return np.maximum(1 - (u + 0.3) ** 2, 1.3 - 100 * (u - 0.5) ** 2)
+
+    problem = replace(examples.wall(), dynamics=lambda x, u: 0, running=running)
+    assert mpnb.solve(problem, mpnb.TangentElements(0.1)).value(0.0) < 1.1
+    assert mpnb.solve(problem, tol=0.01).value(0.0) == pytest.approx(1.3, abs=0.01)
+
+
 def test_a_region_with_no_feasible_path_warns():
     with pytest.warns(mpnb.AccuracyWarning, match="No state of the region has a feasible path"):
         assert mpnb.solve(examples.hard_target(), region=Box(1.6, 2)).value(1.8) == np.inf

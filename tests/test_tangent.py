@@ -88,6 +88,33 @@ def test_values_at_and_between_steps(name, time_to_go):
     assert errors(solve(problem, 60, 12), region, time_to_go)[0].max() < 4e-3
 
 
+@pytest.mark.parametrize("name", ["distance_by_stopping", "round_a_disc", "hard_target"])
+@pytest.mark.parametrize("part", [0.06, 0.37])
+def test_the_feasible_set_grows_smoothly_between_steps(name, part):
+    problem, region = CASES[name]
+    solution = solve(problem, 40, 8)
+    assert errors(solution, region, part * problem.horizon)[1] < 0.02
+
+
+def test_a_node_on_the_edge_of_an_obstacle_has_a_value():
+    problem = examples.round_a_disc()
+    assert solve(problem, 40, 12).value([-0.4, 0]) == pytest.approx(
+        problem.exact(np.array([-0.4, 0]), 2.5), abs=0.06
+    )
+
+
+def test_the_search_passes_round_the_ends_of_an_angle():
+    problem = Problem(
+        dynamics=lambda x, u: [np.cos(u), np.sin(u)],
+        terminal=lambda x: 0.2 * np.abs(x[1]) - x[0],
+        states=Box([-2, -2], [2, 2]),
+        controls=Box(-np.pi, np.pi),
+        horizon=0.8,
+    )
+    values = solve(problem, 40, 2).value([0, [-0.5, 0.5]])
+    np.testing.assert_allclose(values, 0.1 + 0.8 * np.hypot(1, 0.2), atol=1e-4)
+
+
 def test_minimising_is_maximising_the_opposite():
     problem = examples.round_a_disc()
     opposite = replace(
