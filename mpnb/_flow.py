@@ -13,6 +13,7 @@ from mpnb._model import Model
 CLEAR = 4.0
 """The margin, in cells, of a path with nothing near it. One that meets an obstacle has -CLEAR."""
 
+_CACHED = 16384  # the work on this many paths stays in the processor's cache
 _ROUNDING = 1e-9  # in cells: a path that ends on a wall has not crossed it
 
 
@@ -83,6 +84,12 @@ class Flow:
     def hold(self, x: Array, u: Array, clock: float, dt: float, u_end: Array | None = None) -> Move:
         """Apply the controls u at the points x for the time dt."""
         model, n = self.model, x.shape[1]
+        if n > _CACHED and u_end is None:
+            moves = [vars(self.hold(x[:, k], u[:, k], clock, dt)) for k in blocks(n, 1, _CACHED)]
+            names = [name for name, array in moves[0].items() if array is not None]
+            return Move(
+                *(np.concatenate([move[name] for move in moves], axis=-1) for name in names)
+            )
         arc = Arc(model, x, u, clock, dt, self.substeps, u_end)
         move = Move(model.states._clip(arc.y[-1, :-1]), arc.y[-1, -1].copy(), np.empty(n))
         if model.problem.may_stop:

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from mpnb._automatic import Region, refine_until
+from mpnb._automatic import refine_until
 from mpnb._checks import count_steps, positive
 from mpnb._lookahead import Field
+from mpnb._region import Region
 from mpnb.finite_elements import FiniteElements, FlemingMcEneaney
 from mpnb.problem import Problem
 from mpnb.solution import Solution

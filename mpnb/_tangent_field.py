@@ -91,7 +91,7 @@ class TangentField:
         grid = self.lattice.shape, box.periodic, box.lower, self.cell
         points = np.ascontiguousarray(x)
         _threads.spread(
-            _envelope.evaluate, x.shape[1], 4096, *grid, *self.elements(n), cautious, points, out
+            _envelope.evaluate, x.shape[1], 6144, *grid, *self.elements(n), cautious, points, out
         )
         return out
 

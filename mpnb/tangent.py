@@ -106,9 +106,7 @@ class TangentElements:
 
         samples = self._samples(problem)
         points = problem.controls._sample(samples)[0]
-        parts = blocks(
-            lattice.size, points.shape[1], max(1 << 17, 4096 * min(points.shape[1], 128))
-        )
+        parts = blocks(lattice.size, points.shape[1], 8192 * min(max(points.shape[1], 16), 64))
         kept: dict[int, Move] = {}
         chosen: dict[int, Choice] = {}
         size = 8 * parts[0].stop * points.shape[1] * (model.dim + 2 + 2 * problem.may_stop)
@@ -133,15 +131,19 @@ class TangentElements:
         return field
 
 
+def velocities(problem: Problem) -> Array:
+    """A sample of velocities, by time, control, component and point."""
+    x = problem.states._at(np.random.default_rng(0).uniform(-1, 1, (problem.states.dim, 50)))
+    times = np.linspace(0, problem.horizon, 7 if problem.time_varying else 1)
+    return np.array([list(problem._model.velocities(x, t)) for t in times])
+
+
 def default_steps(problem: Problem, cell: Array, stride: float = 4) -> int:
     """Enough steps for a typical fast path to cross about `stride` cells in each."""
     cells = problem.states._width / cell
     if isinstance(problem.controls, Box) and not problem.controls._bounded:
         return int(max(cells.max() / 3, 2))
-    x = problem.states._at(np.random.default_rng(0).uniform(-1, 1, (len(cell), 50)))
-    times = np.linspace(0, problem.horizon, 7 if problem.time_varying else 1)
-    velocities = np.array([list(problem._model.velocities(x, t)) for t in times])
-    speeds = np.abs(velocities / cell[:, None]).max(axis=(0, 1, 2))
+    speeds = np.abs(velocities(problem) / cell[:, None]).max(axis=(0, 1, 2))
     travel = problem.horizon * np.median(speeds)
     return int(np.ceil(np.clip(travel / stride, max(cells.max() / 16, 2), 4 * cells.max())))
 

@@ -55,6 +55,13 @@ def test_a_region_away_from_the_kink_needs_fewer_nodes(region):
     assert errors(there, Box(-1, -0.5))[0].max() < 1e-3
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_single_point_takes_its_tolerance_from_all_the_states():
+    solution = mpnb.solve(examples.wall(), region=Box(0.01, 0.01))
+    assert solution.settings["tol"] == pytest.approx(0.01, rel=0.05)
+    assert solution.value(0.01) == pytest.approx(1, abs=0.01)
+
+
 def test_the_end_of_memory_gives_the_best_result_and_its_estimate(monkeypatch):
     monkeypatch.setattr(mpnb.settings, "max_memory", 1e6)
     with pytest.warns(mpnb.AccuracyWarning, match="memory") as caught:
