@@ -35,10 +35,10 @@ class Audit:
                 self._step(n - 1, n - 2),
                 self._step(n, n - 2),
             )
-            early = first.best(x, samples, 6, gain).s
+            early = first.best(x, samples, 3, gain).s
             move = first.move(x, early)
-            late = second.best(move.end, samples, 6, gain)
-            short, long = move.payoff + late.score, both.best(x, samples, 6, gain).score
+            late = second.best(move.end, samples, 3, gain)
+            short, long = move.payoff + late.score, both.best(x, samples, 3, gain).score
             if not isinstance(self.problem.controls, Finite):
                 long = np.maximum(long, both.outcome(both.move(x, (early + late.s) / 2))[0])
             valid = (move.margin >= 0) & (np.minimum(short, long) > INFEASIBLE / 2)

@@ -6,12 +6,12 @@ import numpy as np
 
 from mpnb._audit import Audit
 from mpnb._checks import TooLarge, count_steps, warn
-from mpnb._estimate import RATIO, Level, compare, whole_range
+from mpnb._estimate import RATIO, Level, compare, missed_peak, whole_range
 from mpnb._region import Goal, Region, describe, enclose
 from mpnb._search import default_samples
 from mpnb.problem import Problem
 from mpnb.sets import Box, Finite
-from mpnb.tangent import TangentElements, default_steps, velocities
+from mpnb.tangent import TangentElements, default_steps
 
 _FIRST_CELLS = {1: 47, 2: 15, 3: 9, 4: 6}
 
@@ -29,7 +29,7 @@ class Ladder:
         TangentElements(tuple(box._width / self.cells), None, self.samples)._lattice(problem, 2)
         self.steps = default_steps(problem, box._width / self.cells, 8)
         # How far the choice of control can move a path's end, as a part of the states.
-        choice = np.ptp(velocities(problem), axis=1) / box._width[:, None]
+        choice = np.ptp(problem._model.typical_velocities, axis=1) / box._width[:, None]
         self.sway = float(problem.horizon * choice.max())
 
     def solve(self, deadline: float = np.inf) -> Level:
@@ -48,11 +48,13 @@ class Ladder:
         self.samples += 2 * (self.count % (2 + 2 * problem.controls.dim) == 0)
         # Long steps lose value over wide areas. If they do not, they need hardly be shortened,
         # least of all to under two cells, where interpolation adds more error than is saved.
-        short = before * RATIO > default_steps(problem, problem.states._width / self.cells, 2)
+        cell = problem.states._width / self.cells
+        short = before * RATIO > default_steps(problem, cell, 2)
         matters = self.lag > RATIO * level.tolerance and level.broad > level.change / 4 * short
         if matters and not self.curved:
             tolerance = level.tolerance or self.goal.tol or whole_range(level.field) / 100
             matters = self.curved = Audit(problem, level.field).holding_loss() > tolerance / 4
+        matters |= self.curved and before < default_steps(problem, cell, 8)
         self.steps = max(int(before * RATIO) if matters else 0, int(np.ceil(before * 1.2)))
 
         finer = compare(problem, level, self.solve(deadline), self.goal)
@@ -61,8 +63,10 @@ class Ladder:
             finer.estimate = max(finer.estimate, self.lag)
         return finer
 
-    def check_search(self, level: Level) -> None:
-        """Count what the search of controls misses, which may be the same on every grid."""
+    def check(self, level: Level) -> None:
+        """Count what every grid may have missed alike: a narrow peak, or a better control."""
+        if (peak := float(missed_peak(self.problem, level.field))) > level.estimate:
+            level.estimate, level.trouble = peak, "the terminal payoff has a peak within a cell"
         if isinstance(self.problem.controls, Finite):
             return
         lattice, bounds = level.field.lattice, self.goal.bounds
@@ -96,7 +100,7 @@ def refine_until(problem: Problem, tol: float | None, region: Region, time_limit
             break
         seconds = time.monotonic() - started
         if ladder.count > 2 and level.estimate <= level.tolerance:
-            ladder.check_search(level)
+            ladder.check(level)
             if level.estimate <= level.tolerance:
                 return level
         fine_enough = level.field.lattice.size > (20_000 if d > 1 else 140)
@@ -106,7 +110,7 @@ def refine_until(problem: Problem, tol: float | None, region: Region, time_limit
                 "that is not so, a target or a passage is narrower than the grid: widen it."
             )
             return level
-    ladder.check_search(level)
+    ladder.check(level)
     missed = "could not confirm" if level.estimate <= level.tolerance else "did not meet"
     wanted = f"tol={tol or level.tolerance:.2g}" if tol or level.tolerance else "the tolerance"
     warn(

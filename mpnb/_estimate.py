@@ -18,8 +18,8 @@ RATIO = 1.5  # between the spacings of successive levels
 class Level:
     """One solution, and what comparing it with the one before has shown.
 
-    `change` is the largest difference, `broad` a gain that a twentieth of the region exceeds, and
-    `ratio` the factor by which the change has fallen.
+    `change` is the largest difference, `broad` a gain on a twentieth of the region or a loss on
+    half, and `ratio` the factor by which the change has fallen.
     """
 
     method: TangentElements
@@ -61,7 +61,8 @@ def compare(problem: Problem, coarse: Level, fine: Level, goal: Goal) -> Level:
     if np.all(goal.bounds._width <= problem.states._width / 10):  # too small to have a range
         spread = whole_range(fine.field)
     fine.tolerance = goal.tol or max(0.01 * spread, 100 * noise)
-    fine.change, fine.broad = max(errors.max(), noise), np.quantile(new[both] - old[both], 0.95)
+    middle, high = np.quantile(new[both] - old[both], [0.5, 0.95])
+    fine.change, fine.broad = max(errors.max(), noise), max(high, -middle)
     # Sum the changes to come as a geometric series, of a ratio no better than those seen.
     # One change may be small by luck, so it counts as at least second order from the one before.
     before = coarse.change if coarse.change < np.inf else fine.change * RATIO
@@ -75,8 +76,6 @@ def compare(problem: Problem, coarse: Level, fine: Level, goal: Goal) -> Level:
         fine.trouble += f", and agree within tol/2 on {np.floor(100 * close):.0f}% of the region"
     if unsure > 0.01:
         fine.estimate, fine.trouble = np.inf, "the grids disagree on which states are feasible"
-    elif (peak := _missed_peak(problem, fine.field)) > fine.estimate:
-        fine.estimate, fine.trouble = peak, "the terminal payoff has a peak narrower than a cell"
     fine.estimate = float(fine.estimate)
     return fine
 
@@ -102,7 +101,7 @@ def _clear(problem: Problem, field: TangentField, x: Array) -> Array:
     return clear
 
 
-def _missed_peak(problem: Problem, field: TangentField) -> float:
+def missed_peak(problem: Problem, field: TangentField) -> float:
     """How far the terminal payoff rises above all that the grid holds of it nearby."""
     model, horizon = problem._model, problem.horizon
     x = field.states._at(np.random.default_rng(1).uniform(-1, 1, (model.dim, 1 << 14)))

@@ -1,6 +1,7 @@
 """A problem in the form that the methods use: maximising, on arrays of shape (d, n), checked."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -143,6 +144,13 @@ class Model:
     def speeds(self, x: Array, t: float = 0.0) -> Array:
         """The largest speed along each axis, over the points x and the sampled controls."""
         return np.max([np.abs(f).max(axis=1) for f in self.velocities(x, t)], axis=0)
+
+    @cached_property
+    def typical_velocities(self) -> Array:
+        """A sample of velocities on bounded states, by time, control, component and point."""
+        x = self.states._at(np.random.default_rng(0).uniform(-1, 1, (self.dim, 50)))
+        times = np.linspace(0, self.problem.horizon, 7 if self._clocked else 1)
+        return np.array([list(self.velocities(x, t)) for t in times])
 
     def velocities(self, x: Array, t: float = 0.0) -> Iterator[Array]:
         """The velocity at the points x under each of a few controls, the extreme ones included."""

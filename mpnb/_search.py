@@ -144,10 +144,7 @@ def _search_line(
         curve = ((right - middle) / b - (left - middle) / a) / (b - a)
         slope = (left - middle) / a - curve * a
         t = -slope / (2 * curve)
-        # Towards a constraint there is about as much to win as is lost on the other side.
-        changes = np.abs([left - middle, right - middle])
-        crosses = (np.minimum(left, right) <= INFEASIBLE) & (middle > INFEASIBLE)
-        spread = np.where(crosses, changes.min(axis=0), changes.max(axis=0))
+        spread = np.maximum(np.abs(left - middle), np.abs(right - middle))
     fit = np.flatnonzero((curve < 0) & (a < t) & (t < b) & (np.minimum(left, right) > INFEASIBLE))
     if fit.size:
         points = move(index[fit], t[fit])

@@ -131,19 +131,12 @@ class TangentElements:
         return field
 
 
-def velocities(problem: Problem) -> Array:
-    """A sample of velocities, by time, control, component and point."""
-    x = problem.states._at(np.random.default_rng(0).uniform(-1, 1, (problem.states.dim, 50)))
-    times = np.linspace(0, problem.horizon, 7 if problem.time_varying else 1)
-    return np.array([list(problem._model.velocities(x, t)) for t in times])
-
-
 def default_steps(problem: Problem, cell: Array, stride: float = 4) -> int:
     """Enough steps for a typical fast path to cross about `stride` cells in each."""
     cells = problem.states._width / cell
     if isinstance(problem.controls, Box) and not problem.controls._bounded:
         return int(max(cells.max() / 3, 2))
-    speeds = np.abs(velocities(problem) / cell[:, None]).max(axis=(0, 1, 2))
+    speeds = np.abs(problem._model.typical_velocities / cell[:, None]).max(axis=(0, 1, 2))
     travel = problem.horizon * np.median(speeds)
     return int(np.ceil(np.clip(travel / stride, max(cells.max() / 16, 2), 4 * cells.max())))
 
