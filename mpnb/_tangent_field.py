@@ -76,6 +76,9 @@ class TangentField:
             self._tables = self._tables | {n: known}
         return known
 
+    def forget(self) -> None:
+        self._tables = {}
+
     def reconcile(self, n: int) -> None:
         from mpnb import _slopes, _threads
 

@@ -128,6 +128,7 @@ class TangentElements:
             _fill(field, n, parts[k], step, x, choice)
             if k == len(parts) - 1:
                 field.reconcile(n + 1)
+        field.forget()  # the first rates came after their elements
         return field
 
 
@@ -161,11 +162,8 @@ def _start(model: Model, field: TangentField) -> None:
         phi = model.terminal(points, clock).reshape(model.dim + 1, -1)
         with np.errstate(invalid="ignore"):
             slope = (phi[1:] - phi[0]) / h
-        jump = ~(
-            np.abs(slope * h)
-            < 1e-3 * np.ptp(phi[np.isfinite(phi)] if phi.max() > -np.inf else 0) + 1e-300
-        )
-        slope[jump] = np.nan
+        spread = np.ptp(phi[np.isfinite(phi)]) if phi.max() > -np.inf else 0.0
+        slope[~(np.abs(slope * h) <= 1e-3 * spread)] = np.nan  # at a jump
         nodes[part, 0], nodes[part, 2], nodes[part, 3:] = phi[0], 0, slope.T
         free[part] = model.allowed(x, clock)
     nodes[:, 0], nodes[:, 1] = target_margin(model, lattice, nodes[:, 0])
@@ -203,18 +201,27 @@ def _fill(
     scale = np.append(field.cell, np.abs(y[-1]).max() + 1e-300)[:, None, None]
     jumps = (np.abs(change) > 1e3 * _NUDGE * scale).any(axis=0)  # in the data
     slope[jumps], rate[jumps.any(axis=0)] = np.nan, 0
-    slope[:, choice.bound | (lost & (margin < later[1]))] = (
-        np.nan
-    )  # the formula lacks the constraint's multiplier
+    bound = choice.bound | (lost & (margin < later[1]))
+    slope[:, bound] = np.nan  # the formula lacks the constraint's multiplier
     first = field.nodes[0, part]
     if model.problem.may_stop:
         at_once = cut_short & (best == first[:, 0])
         slope[:, at_once] = first[at_once, 3:].T
         np.maximum(margin, first[:, 1], out=margin)
     if n == 0:
-        first[:, 2] = ~cut_short * step.dt * (rates[-1] + (first[:, 3:].T * rates[:-1]).sum(axis=0))
+        first[:, 2] = step.dt * _first_rate(model, x, u, first)
     free = model.allowed(x, step.clock)
     best[~free], margin[~free] = -np.inf, -np.inf
     slope[:, best == -np.inf] = 0
     new[:, 0], new[:, 1] = best, margin
     new[:, 2], new[:, 3:] = rate, slope.T
+
+
+def _first_rate(model: Model, x: Array, u: Array, nodes: Array) -> Array:
+    """The Hamiltonian of the terminal elements, over the controls u and a few others."""
+    others = model.controls._at(model.controls._sample(default_samples(model.controls))[0])
+    best, slope = np.full(x.shape[1], -np.inf), nodes[:, 3:].T.copy()
+    for control in u, *others.T[:, :, None]:
+        rates = model.rates(x, np.broadcast_to(control, u.shape), model.problem.horizon)
+        np.maximum(best, rates[-1] + (slope * rates[:-1]).sum(axis=0), out=best)
+    return np.where(model.problem.may_stop & (nodes[:, 1] >= 0), np.maximum(best, 0), best)

@@ -22,7 +22,8 @@ def run_examples(page):
 @pytest.mark.filterwarnings("error::mpnb.AccuracyWarning")
 def test_the_readme_steers_round_its_rock():
     names = run_examples("README.md")
-    solution, path = names["solution"], names["path"]
+    solution = names["solution"]
+    path = solution.trajectory([-1.2, -0.6])
     assert solution.problem.allowed(path.states).all()
     assert abs(path.payoff - solution.value(path.states[:, 0])) <= solution.settings["tol"]
 

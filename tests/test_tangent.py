@@ -81,8 +81,8 @@ def test_steps_much_shorter_than_a_cell_are_stable(name, cells, steps, bound):
     assert errors(solve(problem, cells, steps), region)[0].max() < bound
 
 
-@pytest.mark.parametrize("name", ["vortex", "moving_optimum", "falcone_1"])
-@pytest.mark.parametrize("time_to_go", [0.5, 0.6])
+@pytest.mark.parametrize("name", ["vortex", "moving_optimum", "falcone_1", "distance"])
+@pytest.mark.parametrize("time_to_go", [0.02, 0.5, 0.6])
 def test_values_at_and_between_steps(name, time_to_go):
     problem, region = CASES[name]
     assert errors(solve(problem, 60, 12), region, time_to_go)[0].max() < 4e-3
@@ -94,6 +94,11 @@ def test_the_feasible_set_grows_smoothly_between_steps(name, part):
     problem, region = CASES[name]
     solution = solve(problem, 40, 8)
     assert errors(solution, region, part * problem.horizon)[1] < 0.02
+
+
+def test_a_least_time_is_right_within_the_first_step():
+    solution = solve(examples.distance_by_stopping(), 50, 5)
+    assert solution.value(0.93, time_to_go=0.1) == pytest.approx(-0.07)
 
 
 def test_a_node_on_the_edge_of_an_obstacle_has_a_value():
