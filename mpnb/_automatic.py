@@ -25,8 +25,9 @@ class Ladder:
         self.samples = max(default_samples(problem.controls) - 2 * (box.dim > 3), 3)
         self.curved = False  # whether optimal controls were seen to change along their paths
         self.lag = np.inf  # the steps' error, if the broad gain is all theirs and of first order
-        # Refuse a hopeless size before looking at the dynamics.
-        TangentElements(tuple(box._width / self.cells), None, self.samples)._lattice(problem, 2)
+        # An estimate needs two grids. Refuse a hopeless size before looking at the dynamics.
+        second = box._width / np.ceil(self.cells * RATIO)
+        TangentElements(tuple(second), None, self.samples)._lattice(problem, 2)
         self.steps = default_steps(problem, box._width / self.cells, 8)
         # How far the choice of control can move a path's end, as a part of the states.
         choice = np.ptp(problem._model.typical_velocities, axis=1) / box._width[:, None]
@@ -92,7 +93,9 @@ def refine_until(problem: Problem, tol: float | None, region: Region, time_limit
     while ladder.count < 2 or time.monotonic() + 0.8 * seconds * RATIO ** (d + 1) < deadline:
         started = time.monotonic()
         try:
-            level = ladder.climb(level, deadline if ladder.count > 1 else np.inf)
+            level = ladder.climb(
+                level, deadline if ladder.count > 1 else max(deadline, started + 30)
+            )
         except TimeoutError:
             break
         except TooLarge:

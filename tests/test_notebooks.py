@@ -109,7 +109,14 @@ def test_nbval_accepts_reruns_and_rejects_a_changed_number(command, tmp_path):
     assert done.stdout.count("PASSED plain.ipynb") == len(code_cells("plain.ipynb"))
 
 
-@pytest.mark.parametrize(("dx", "cause"), [("0", "dx must be positive"), ("1e-9", "GB")])
+@pytest.mark.parametrize(("name", "size"), [("dx", "48 GB"), ("dt", "1e+09 time steps")])
+def test_a_hopeless_size_is_refused_before_anything_runs(command, tmp_path, name, size):
+    status, _, complaints = command("run", 9, "-p", name, "1e-9")
+    assert status == 2 and size in complaints
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("dx", "cause"), [("0", "dx must be positive"), ("1e-6", "GB")])
 def test_a_bad_step_is_one_line_with_notebook_and_cell(command, dx, cause):
     status, _, complaints = command("run", 9, "-p", "dx", dx)
     assert status == 1

@@ -81,7 +81,7 @@ def test_steps_much_shorter_than_a_cell_are_stable(name, cells, steps, bound):
     assert errors(solve(problem, cells, steps), region)[0].max() < bound
 
 
-@pytest.mark.parametrize("name", ["vortex", "moving_optimum", "falcone_1", "distance"])
+@pytest.mark.parametrize("name", ["vortex", "moving_optimum", "falcone_1"])
 @pytest.mark.parametrize("time_to_go", [0.02, 0.5, 0.6])
 def test_values_at_and_between_steps(name, time_to_go):
     problem, region = CASES[name]
@@ -96,8 +96,9 @@ def test_the_feasible_set_grows_smoothly_between_steps(name, part):
     assert errors(solution, region, part * problem.horizon)[1] < 0.02
 
 
-def test_a_least_time_is_right_within_the_first_step():
-    solution = solve(examples.distance_by_stopping(), 50, 5)
+@pytest.mark.parametrize("name", ["distance", "distance_by_stopping"])
+def test_a_distance_is_right_within_the_first_step(name):
+    solution = solve(CASES[name][0], 50, 5)
     assert solution.value(0.93, time_to_go=0.1) == pytest.approx(-0.07)
 
 

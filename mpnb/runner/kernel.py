@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import nbformat
-import papermill
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 from nbclient.exceptions import DeadKernelError
@@ -74,6 +73,8 @@ def execute(
     env: dict[str, str] | None = None,
 ) -> Execution:
     """Run a copy of the notebook. `progress` labels a bar; `capture` keeps figures and results."""
+    import papermill  # slow to load, and a refused command has no use for it
+
     logging.getLogger("papermill").setLevel(logging.CRITICAL)  # we report failures ourselves
     notebook = copy.deepcopy(notebook)
     notebook.metadata.kernelspec = KERNELSPEC

@@ -5,7 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mpnb._checks import TooLarge, count_steps, require_memory
 from mpnb.runner import store
+from mpnb.runner.catalogue import bundled
 from mpnb.runner.files import make_folder, write
 from mpnb.runner.job import Job, perform
 from mpnb.runner.parameters import check_names, convert, declared
@@ -14,17 +16,31 @@ from mpnb.runner.report import index_page, pairs, table
 __all__ = ["run"]
 
 
+def _refuse_hopeless(name: str, values: dict[str, Any]) -> None:
+    """Refuse at once what one of our notebooks would. All their grids span [-1, 1] or more."""
+    sizes = {n: v for n, v in values.items() if isinstance(v, int | float) and v > 0}
+    try:
+        count_steps(sizes.get("horizon", 1), sizes.get("dt", sizes.get("horizon", 1)))
+        points = 2 / sizes.get("dx", 1)
+        require_memory(24 * points, f"Even a grid of {points:.3g} points", "Use a larger dx")
+    except TooLarge as error:
+        limits = "From a shell, set MPNB_MAX_MEMORY or MPNB_MAX_STEPS."
+        raise ValueError(f"{name} is too large. {error} {limits}") from None
+
+
 def _plan(paths: list[Path], values: dict[str, Any]) -> list[Job]:
     """A job for each notebook, with those of the values that it declares."""
     jobs: dict[str, Job] = {}
     known = set()
-    for job in map(Job.of, paths):
+    for path, job in zip(paths, map(Job.of, paths), strict=True):
         if job.name.casefold() in jobs:
             raise ValueError(f"two notebooks are called {job.name}: give each its own --out")
         own = declared(job.notebook)
         known |= set(own)
         given = {n: convert(n, value, own[n].default) for n, value in values.items() if n in own}
         jobs[job.name.casefold()] = replace(job, given=given)
+        if path in bundled():
+            _refuse_hopeless(job.name, {n: own[n].default for n in own} | given)
     check_names(values, sorted(known), paths[0].stem if len(paths) == 1 else "these notebooks")
     return list(jobs.values())
 

@@ -13,17 +13,18 @@ def peer_runs(case):
 
     A level is dropped once it is slower than one that has met it.
     """
-    runs, record = [], PATIENCE
+    record = PATIENCE
     for level, name in weno.LEVELS.items():
         for nodes in case.weno_nodes:
             solve = weno.prepare(case, nodes, level)
             compiling, _ = timed(partial(solve, 1e-6), 0)
             seconds, values = timed(solve)
             run = {"solver": name, "nodes": nodes, "seconds": seconds, "compiling": compiling}
-            runs.append(run | case.errors(case.axes(nodes), values))
-            yield runs[-1]
-            if runs[-1]["sup"] <= case.goal and case.title in KINKED:
-                record = min(record, seconds)
+            run |= case.errors(case.axes(nodes), values)
+            if run["sup"] <= case.goal and case.title in KINKED:  # this time counts: take the best
+                run["seconds"] = min(seconds, timed(solve, 2 * seconds)[0])
+                record = min(record, run["seconds"])
+            yield run
             if seconds >= record:
                 break
 
@@ -37,7 +38,7 @@ def our_runs(case):
             run = {"solver": solver, "nodes": nodes, "steps": steps, "seconds": seconds}
             yield run | case.solution_errors(solution)
     if case.title in KINKED:
-        seconds, solution = timed(case.automatic, 2)
+        seconds, solution = timed(case.automatic, 5)
         run = {"solver": "automatic", "nodes": solution._field.lattice.shape[0]}
         run |= {"steps": solution.settings["steps"], "seconds": seconds}
         yield run | case.solution_errors(solution) | {"estimate": solution.error_estimate}
@@ -51,7 +52,7 @@ def linear_runs(case):
     linear.solve(case.problem, *case.ladder[0], case.samples)
     rungs = list(case.ladder)
     if case.title in KINKED:
-        limit = 1000 if case.problem.states.dim == 2 else 125
+        limit = 350 if case.problem.states.dim == 2 else 60
         rungs += [(k * (n - 1) + 1, steps) for k in (2, 4, 8, 16) for n, steps in case.ladder[:3]]
         rungs = [rung for rung in dict.fromkeys(rungs) if rung[0] < limit]
     for nodes, steps in rungs:

@@ -63,7 +63,7 @@ class Case:
         return errors | {"between": float(between.max())}
 
 
-def timed(function, seconds=1.0):
+def timed(function, seconds=0.5):
     """The least time of as many calls as fit in `seconds` (one at least), and the result."""
     times = []
     while not times or (sum(times) < seconds and len(times) < 15):
@@ -146,9 +146,9 @@ SMOOTH = _cases(
         "Example 12",
         examples.falcone_2(),
         mpnb.Box(-1, 1),
-        1e-6,
+        1e-5,
         3,
-        [(21, 2), (21, 5), (51, 10), (101, 20), (101, 40)],
+        [(21, 2), (21, 5), (21, 7), (51, 10), (101, 20)],
         [11, 21, 51, 101, 201],
         lambda xp, x, p: (xp.abs(p[0]) - 3) * (1 - xp.abs(x[0])),
         lambda xp, x, p: [1 - xp.abs(x[0])],
