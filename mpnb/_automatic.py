@@ -1,6 +1,7 @@
 """Solve on finer and finer grids until successive solutions agree within a tolerance."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -60,9 +61,20 @@ class Ladder:
 
         finer = compare(problem, level, self.solve(deadline), self.goal)
         self.lag = float(finer.broad) / (self.steps / before - 1)
-        if self.curved:
-            finer.estimate = max(finer.estimate, self.lag)
+        least = self.lag if self.curved else 0.0
+        if self.count > 2 and max(finer.change * finer.series, least) <= finer.tolerance:
+            self._confirm(finer, deadline)
+        finer.estimate = max(finer.estimate, least)
         return finer
+
+    def _confirm(self, level: Level, deadline: float) -> None:
+        """Where only the fear of luck holds the estimate up, ask a grid between the last two."""
+        if level.estimate > level.tolerance:
+            dx = self.problem.states._width / np.ceil(self.cells / RATIO**0.5)
+            method = replace(level.method, dx=tuple(dx))
+            other = Level(method, method._march(self.problem, self.steps + 1, deadline))
+            change = compare(self.problem, other, replace(level), self.goal).change
+            level.estimate = min(level.estimate, max(level.change, RATIO * change) * level.series)
 
     def check(self, level: Level) -> None:
         """Count what every grid may have missed alike: a narrow peak, or a better control."""

@@ -19,7 +19,8 @@ class Level:
     """One solution, and what comparing it with the one before has shown.
 
     `change` is the largest difference, `broad` a gain on a twentieth of the region or a loss on
-    half, and `ratio` the factor by which the change has fallen.
+    half, and `ratio` the factor by which the change has fallen. The changes still to come sum to
+    `series` times this one.
     """
 
     method: TangentElements
@@ -27,6 +28,7 @@ class Level:
     change: float = np.inf
     broad: float = np.inf
     ratio: float | None = None
+    series: float = np.inf
     estimate: float = np.inf
     tolerance: float = 0.0
     trouble: str = "one grid cannot tell its own error"
@@ -64,18 +66,20 @@ def compare(problem: Problem, coarse: Level, fine: Level, goal: Goal) -> Level:
     middle, high = np.quantile(new[both] - old[both], [0.5, 0.95])
     fine.change, fine.broad = max(errors.max(), noise), max(high, -middle)
     # Sum the changes to come as a geometric series, of a ratio no better than those seen.
-    # One change may be small by luck, so it counts as at least second order from the one before.
     before = coarse.change if coarse.change < np.inf else fine.change * RATIO
     fine.ratio = float(np.clip(before / fine.change, 1.35, 1.8))
     ratio = (fine.ratio + (coarse.ratio or fine.ratio)) / 2
-    fine.estimate = max(fine.change, before / RATIO**2) / (ratio - 1)
+    fine.series = 1 / (ratio - 1)
+    # One change may be small by luck, so it counts as at least second order from the one before.
+    fine.estimate = max(fine.change, before / RATIO**2) * fine.series
     fine.trouble = f"the grids differ most near x = {show(x[:, both[errors.argmax()]].round(3))}"
     if fine.change > 0.9 * before:
         fine.trouble += ", where the value may jump"
     if (close := np.mean(errors <= fine.tolerance / 2)) < 1:
         fine.trouble += f", and agree within tol/2 on {np.floor(100 * close):.0f}% of the region"
     if unsure > 0.01:
-        fine.estimate, fine.trouble = np.inf, "the grids disagree on which states are feasible"
+        fine.estimate = fine.series = np.inf
+        fine.trouble = "the grids disagree on which states are feasible"
     fine.estimate = float(fine.estimate)
     return fine
 

@@ -47,9 +47,7 @@ def start(kinked):
 def resources():
     calls = {
         "product": [jobs.product],
-        "base": (jobs.scaling, 101, 6),
-        "nodes": (jobs.scaling, 320, 6),
-        "steps": (jobs.scaling, 101, 60),
+        "scaling": [jobs.scaling],
         "4-D": [jobs.four_dimensions],
         "paper": [jobs.paper_in_two_dimensions],
     }

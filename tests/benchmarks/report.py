@@ -31,7 +31,7 @@ def kinked(results):
         peer, ours, automatic = (fastest(runs, s, goal) for s in (PEER, ["tangent"], ["automatic"]))
         leads.append(_ratio(peer, ours))
         row = [title, f"{goal:g}", _setting(peer), _setting(ours), f"{leads[-1]:.0f}"]
-        main.append([*row, _setting(automatic), f"{_ratio(peer, automatic):.0f}"])
+        main.append([*row, _setting(automatic), f"{_ratio(peer, automatic):.1f}"])
         rivals = fastest(runs, ["tangent, fixed c"], goal), fastest(runs, ["linear"], goal)
         other.append(
             [title, *map(_setting, (fastest(runs, ["tangent"], goal, "between"), *rivals))]
@@ -70,7 +70,7 @@ def start(results):
 
 
 def resources(results):
-    product, base, four, paper = (results[k] for k in ("product", "base", "4-D", "paper"))
+    product, sizes, four, paper = (results[k] for k in ("product", "scaling", "4-D", "paper"))
     rows = [
         [
             "`algebra.matmul`, n = 1024",
@@ -80,7 +80,7 @@ def resources(results):
         ]
     ]
     for name in "nodes", "steps":
-        time, memory = (results[name][k] / base[k] for k in ("seconds", "bytes"))
+        time, memory = (sizes[name][k] / sizes["base"][k] for k in ("seconds", "bytes"))
         rows.append([f"Ten times the {name}", f"{time:.1f} times", f"{memory:.1f} times"])
     rows += [
         [

@@ -7,6 +7,7 @@ import time
 import tracemalloc
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -60,14 +61,24 @@ def product(n=1024):
     }
 
 
-def scaling(nodes, steps):
-    """The double integrator with the default search of controls."""
-    problem, method = mpnb.examples.double_integrator(), mpnb.TangentElements(6 / (nodes - 1))
-    mpnb.solve(problem, mpnb.TangentElements(0.5), dt=0.5)
-    seconds = timed(lambda: mpnb.solve(problem, method, dt=1 / steps), 3)[0]
-    tracemalloc.start()
-    mpnb.solve(problem, method, dt=1 / steps)
-    return {"seconds": seconds, "bytes": tracemalloc.get_traced_memory()[1]}
+def scaling():
+    """The double integrator at three sizes, timed in turn so that a slow spell hits them all."""
+    problem, results = mpnb.examples.double_integrator(), {}
+    sizes = {"base": (101, 6), "nodes": (320, 6), "steps": (101, 60)}
+
+    def solve(nodes, steps):
+        mpnb.solve(problem, mpnb.TangentElements(6 / (nodes - 1)), dt=1 / steps)
+
+    solve(11, 2)
+    for name, size in sizes.items():
+        tracemalloc.start()
+        solve(*size)
+        results[name] = {"bytes": tracemalloc.get_traced_memory()[1], "seconds": 0}
+        tracemalloc.stop()
+    for _ in range(10):
+        for name, size in sizes.items():
+            results[name]["seconds"] += timed(partial(solve, *size), 0)[0] / 10
+    return results
 
 
 def four_dimensions():
