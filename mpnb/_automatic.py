@@ -69,7 +69,7 @@ class Ladder:
 
     def _confirm(self, level: Level, deadline: float) -> None:
         """Where only the fear of luck holds the estimate up, ask a grid between the last two."""
-        if level.estimate > level.tolerance:
+        if level.estimate > level.tolerance and self.problem.states.dim > 1:
             dx = self.problem.states._width / np.ceil(self.cells / RATIO**0.5)
             method = replace(level.method, dx=tuple(dx))
             other = Level(method, method._march(self.problem, self.steps + 1, deadline))

@@ -71,7 +71,8 @@ def compare(problem: Problem, coarse: Level, fine: Level, goal: Goal) -> Level:
     ratio = (fine.ratio + (coarse.ratio or fine.ratio)) / 2
     fine.series = 1 / (ratio - 1)
     # One change may be small by luck, so it counts as at least second order from the one before.
-    fine.estimate = max(fine.change, before / RATIO**2) * fine.series
+    # On a line, where one kink's place in its cell decides the error, luck is common: first order.
+    fine.estimate = max(fine.change, before / RATIO ** min(len(x), 2)) * fine.series
     fine.trouble = f"the grids differ most near x = {show(x[:, both[errors.argmax()]].round(3))}"
     if fine.change > 0.9 * before:
         fine.trouble += ", where the value may jump"
