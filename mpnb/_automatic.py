@@ -7,7 +7,7 @@ import numpy as np
 
 from mpnb._audit import Audit
 from mpnb._checks import TooLarge, count_steps, warn
-from mpnb._estimate import RATIO, Level, compare, missed_peak, whole_range
+from mpnb._estimate import RATIO, Level, compare, missed_peak, rounded_ridge, whole_range
 from mpnb._region import Goal, Region, describe, enclose
 from mpnb._search import default_samples
 from mpnb.problem import Problem
@@ -77,17 +77,21 @@ class Ladder:
             level.estimate = min(level.estimate, max(level.change, RATIO * change) * level.series)
 
     def check(self, level: Level) -> None:
-        """Count what every grid may have missed alike: a narrow peak, or a better control."""
-        if (peak := float(missed_peak(self.problem, level.field))) > level.estimate:
-            level.estimate, level.trouble = peak, "the terminal payoff has a peak within a cell"
-        if isinstance(self.problem.controls, Finite):
-            return
-        lattice, bounds = level.field.lattice, self.goal.bounds
-        near = Box(bounds.lower - lattice.cell, bounds.upper + lattice.cell)
-        nodes = np.concatenate([near._contains(lattice.points(part)) for part in lattice.parts()])
-        loss = Audit(self.problem, level.field).search_loss(self.samples, nodes)
-        if loss > level.estimate:
-            level.estimate, level.trouble = loss, "a denser search finds better controls"
+        """Count what every grid may have missed alike."""
+        field, bounds = level.field, self.goal.bounds
+        near = Box(bounds.lower - field.cell, bounds.upper + field.cell)
+        points = map(field.lattice.points, field.lattice.parts())
+        close, inside = np.hstack([(near._contains(x), self.goal.holds(x)) for x in points])
+        loss = 0.0
+        if not isinstance(self.problem.controls, Finite):
+            loss = Audit(self.problem, field).search_loss(self.samples, close)
+        for error, trouble in [
+            (missed_peak(self.problem, field), "the terminal payoff has a peak within a cell"),
+            (rounded_ridge(field, inside), "the grid rounds off a kink"),
+            (loss, "a denser search finds better controls"),
+        ]:
+            if error > level.estimate:
+                level.estimate, level.trouble = float(error), trouble
         if loss > level.tolerance:
             self.samples += self.samples - 1 if self.problem.controls.dim < 3 else 2
             self.sway = np.inf

@@ -106,6 +106,23 @@ def _clear(problem: Problem, field: TangentField, x: Array) -> Array:
     return clear
 
 
+def rounded_ridge(field: TangentField, inside: Array) -> float:
+    """The error at concave kinks among the nodes `inside`, which every grid rounds off alike.
+
+    A kink is a spike in the second differences, of which about a fifth is lost.
+    """
+    shape, worst = field.lattice.shape, 0.0
+    values = np.where(field.nodes[-1, :, 1] >= 0, field.nodes[-1, :, 0], np.nan).reshape(shape)
+    for k, wraps in enumerate(field.states.periodic):
+        lines = np.moveaxis(values, k, 0)
+        ends = (lines[-4:], lines[:4]) if wraps else [np.full_like(lines[:4], np.nan)] * 2
+        bend = -np.diff(np.concatenate([ends[0], lines, ends[1]]), 2, axis=0)
+        spike = bend[3:-3] - np.maximum(np.maximum(bend[:-6], bend[6:]), 0)
+        where = np.moveaxis(inside.reshape(shape), k, 0) & ~np.isnan(spike)
+        worst = max(worst, float(spike.max(initial=0, where=where)))
+    return worst / 5
+
+
 def missed_peak(problem: Problem, field: TangentField) -> float:
     """How far the terminal payoff rises above all that the grid holds of it nearby."""
     model, horizon = problem._model, problem.horizon

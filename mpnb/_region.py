@@ -23,6 +23,9 @@ class Goal:
     bounds: Box
     inside: Callable[[Array], Array]
 
+    def holds(self, x: Array) -> Array:
+        return self.bounds._contains(x) & self.inside(x)
+
 
 def describe(region: Region, states: Box) -> tuple[Box, Callable[[Array], Array]]:
     """The part of the states that bounds the region, and a test of membership."""

@@ -67,7 +67,8 @@ def _check_method(method: object, dt: float | None, **automatic: object) -> None
     if not isinstance(method, Method):
         raise ValueError(
             "method must be a FiniteElements, FlemingMcEneaney or TangentElements, such as "
-            f"mpnb.TangentElements(0.05), or be left out; got {method!r}"
+            f"mpnb.TangentElements(0.05), or be left out; got {method!r}. "
+            "A tolerance goes by name, as in tol=0.01."
         )
     for name, value in automatic.items():
         if value is not None:

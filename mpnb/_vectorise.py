@@ -8,6 +8,11 @@ import numpy as np
 
 from mpnb._checks import Array, show
 
+_NO_AXIS = (
+    "A set of plain numbers, such as Box(-1, 1), has no component axis: write x or u without [0], "
+    "or give the set lists, as in Box([-1], [1])."
+)
+
 
 class Vectorised:
     """A function of arrays of shape (components, n), and then of plain numbers.
@@ -57,8 +62,21 @@ class Vectorised:
         try:
             self._one_by_one(probes, apart)
         except Exception:
+            self._check_pointwise(probes, together)
             return True
         return np.allclose(together, apart, rtol=1e-6, atol=1e-9, equal_nan=True)
+
+    def _check_pointwise(self, probes: list[Any], values: Array) -> None:
+        """Refuse a function whose result at one point depends on the others, as x[0] of a state
+        with no component axis does."""
+        rolled = [np.roll(a, 1, axis=1) if isinstance(a, np.ndarray) else a for a in probes]
+        again = np.empty_like(values)
+        self._at_once(rolled, again)
+        if not np.allclose(np.roll(values, 1, axis=1), again, 1e-6, 1e-9, equal_nan=True):
+            raise ValueError(
+                f"{self.name} mixes the values of different points, and fails on a single one. "
+                + (_NO_AXIS if any(self.scalar) else "Reduce over the components with axis=0.")
+            )
 
     def _given(self, arguments: Sequence[Any], k: int | slice) -> list[Any]:
         given = list(arguments)
@@ -81,8 +99,9 @@ class Vectorised:
             try:
                 self._store(self.function(*given), out[:, k : k + 1])
             except (ArithmeticError, IndexError, TypeError, ValueError) as error:
+                cure = f" {_NO_AXIS}" * (isinstance(error, IndexError) and any(self.scalar))
                 raise ValueError(
-                    f"{self.name} failed at {self._where(arguments, k)}: {error}"
+                    f"{self.name} failed at {self._where(arguments, k)}: {error}{cure}"
                 ) from error
 
     def _store(self, result: Any, out: Array) -> None:

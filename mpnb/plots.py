@@ -108,15 +108,24 @@ def _line(solution: "Solution", ax: Axes, time: float | None, paths: list[Trajec
     _curve(solution, ax, x[0], time)
     values, blocked = _values(solution, x, time), _blocked(solution, x, time)
     grey = _INFEASIBLE | {"facecolor": "0.92", "edgecolor": "none"}
-    for where, look in (blocked, _OBSTACLE), (np.isinf(values) & ~blocked, grey):
+    for where, look in (blocked, _obstacle(solution, time)), (np.isinf(values) & ~blocked, grey):
         if where.any():
             ax.fill_between(x[0], 0, 1, where, transform=ax.get_xaxis_transform(), **look)
             ax.legend()
     for path in paths:
-        start, end = np.ravel(path.states)[[0, -1]]
+        period = solution.states._width[0] if solution.states.periodic[0] else 0
+        states = np.ravel(path.states)
+        start, end = (np.unwrap(states, period=period) if period else states)[[0, -1]]
         height = _values(solution, np.array([[start]]), time)[0]
         ax.plot(start, height, "o", color=PATH)
-        ax.annotate("", (end, height), (start, height), arrowprops={"arrowstyle": "->", "ec": PATH})
+        inside = np.clip(end, x.min(), x.max()) if period else end
+        arrows = [(start, inside)]
+        if inside != end:  # out through one end of the axis, and in through the other
+            arrows.append((x.min() + x.max() - inside, states[-1]))
+        for tail, tip in arrows:
+            ax.annotate(
+                "", (tip, height), (tail, height), arrowprops={"arrowstyle": "->", "ec": PATH}
+            )
     return ax
 
 
@@ -141,7 +150,7 @@ def _contours(
         ax.figure.colorbar(filled, ax.inset_axes((1.04, 0, 0.05, 1)), label="value")
     ax.contourf(X, Y, blocked, [0.5, 1.5], colors=[OBSTACLE], hatches=["//"])
     if blocked.any():
-        legend.append(Patch(**_OBSTACLE))
+        legend.append(Patch(**_obstacle(solution, time)))
     if (np.ma.getmaskarray(values) & ~blocked).mean() > 0.002:
         legend.append(Patch(**_INFEASIBLE))
     if legend:
@@ -159,6 +168,14 @@ def _contours(
     if fixed:
         ax.set_title(", ".join(fixed))
     return ax
+
+
+def _obstacle(solution: "Solution", time_to_go: float | None) -> dict[str, Any]:
+    """How obstacles look. If they may move, the label says when they are where they are drawn."""
+    if solution.problem is None or not solution.problem.time_varying:
+        return _OBSTACLE
+    clock = solution.horizon - solution._position(time_to_go) * solution.dt
+    return _OBSTACLE | {"label": f"obstacle at time {round(clock, 9):z.3g}"}
 
 
 def _blocked(solution: "Solution", x: Array, time_to_go: float | None) -> Array:

@@ -95,9 +95,12 @@ def _check_signature(name: str, function: Any, arguments: list[str]) -> None:
         signature = inspect.signature(function)
         signature.bind(*arguments)
     except ValueError:  # a built-in that does not tell its arguments
-        pass
+        return
     except TypeError:
         raise ValueError(
             f"{form}, got one of {signature}. With time_varying=True, and only then, "
             "dynamics, running and allowed all take the time last."
         ) from None
+    names = list(signature.parameters)[: len(arguments)]
+    if names[0] in ("t", "time") and {"x", "y", "state"} & set(names[1:]):
+        raise ValueError(f"{form}, got one of {signature}. Put the state first and the time last.")

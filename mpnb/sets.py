@@ -38,7 +38,8 @@ class Box:
         if np.any((self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)):
             raise ValueError(
                 f"lower must be below upper, got lower={show(low)} and upper={show(high)}; "
-                "swap the bounds that are the wrong way round"
+                "swap the bounds that are the wrong way round. A Box takes all the lower bounds "
+                "and then all the upper ones, not a range for each axis"
             )
         flags = np.asarray(periodic)
         if flags.shape not in ((), (self.dim,)) or flags.dtype != bool:

@@ -16,7 +16,7 @@ from mpnb._model import Model
 from mpnb._search import INFEASIBLE, count_samples, default_samples
 from mpnb._tangent_field import TangentField
 from mpnb.problem import Problem
-from mpnb.sets import Box
+from mpnb.sets import Box, Finite
 
 __all__ = ["TangentElements"]
 
@@ -138,6 +138,8 @@ def default_steps(problem: Problem, cell: Array, stride: float = 4) -> int:
     if isinstance(problem.controls, Box) and not problem.controls._bounded:
         return int(max(cells.max() / 3, 2))
     speeds = np.abs(problem._model.typical_velocities / cell[:, None]).max(axis=(0, 1, 2))
+    # A few controls cannot be blended, so the times at which they switch must be finer.
+    stride /= 2 if isinstance(problem.controls, Finite) else 1
     travel = problem.horizon * np.median(speeds)
     return int(np.ceil(np.clip(travel / stride, max(cells.max() / 16, 2), 4 * cells.max())))
 

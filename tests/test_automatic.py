@@ -92,6 +92,25 @@ def test_a_peak_between_the_first_nodes_is_found():
     assert mpnb.solve(problem, tol=0.05).value(0.3137) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_estimate_holds_on_random_kinks(seed):
+    """The value is the best payoff within reach, which brute force finds."""
+    random = np.random.default_rng(seed)
+    rate, phase, height = random.uniform([0.5, 0, -1], [2, 3, 1], (3, 3)).T
+    drift, tol = random.uniform(-0.9, 0.9), 10 ** random.uniform(-2.7, -2)
+
+    def terminal(x):
+        return sum(
+            h * np.abs(np.sin(k * x + p)) for k, p, h in zip(rate, phase, height, strict=True)
+        )
+
+    problem = replace(examples.wall(), dynamics=lambda x, u: (drift + u) / 2, terminal=terminal)
+    solution, x = mpnb.solve(problem, tol=tol), np.linspace(-1, 1, 401)
+    ends = np.linspace(*np.clip([x + (drift - 1) / 2, x + (drift + 1) / 2], -1, 1), 4001)
+    error = np.abs(solution.value(x) - terminal(ends).max(axis=0)).max()
+    assert error <= 2 * solution.error_estimate + 3e-4  # the last term is brute force's own
+
+
 def test_a_narrow_peak_between_the_first_controls_is_found():
     def running(x, u):
         return np.maximum(1 - (u + 0.3) ** 2, 1.3 - 100 * (u - 0.5) ** 2)

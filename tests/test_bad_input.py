@@ -282,3 +282,21 @@ print(*sys.modules)
     heavy = ("numba", "llvmlite", "dask", "distributed", "matplotlib", "papermill")
     jupyter = ("IPython", "ipykernel", "ipywidgets", "jupyter", "nbformat", "traitlets")
     assert "mpnb" in loaded and not [name for name in loaded if name.startswith(heavy + jupyter)]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"dynamics": lambda x, u: u[0]},
+        {"running": lambda x, u: x[0] ** 2 + u**2},
+        {"terminal": lambda x: x[0] ** 2},
+    ],
+)
+def test_an_index_on_a_plain_number_is_refused(change):
+    with pytest.raises(ValueError, match=f"{next(iter(change))}.*no component axis"):
+        mpnb.solve(replace(LINE, **change), TangentElements(0.1))
+
+
+def test_the_time_in_first_place_is_refused():
+    with pytest.raises(ValueError, match="state first and the time last"):
+        replace(mpnb.examples.moving_optimum(), dynamics=lambda t, x, u: u)

@@ -180,3 +180,22 @@ def test_summaries_are_short_and_escaped():
     assert repr(solution.trajectory(0.5)) == (
         "Trajectory from 0.5 at time 0 to 0.5 at time 1, payoff 0.5"
     )
+
+
+def test_a_path_through_the_seam_of_a_ring_is_drawn_in_two_parts():
+    ring = mpnb.Problem(
+        dynamics=lambda x, u: u,
+        terminal=lambda x: np.cos(x - 0.5),
+        states=mpnb.Box(0, 2 * np.pi, periodic=True),
+        controls=mpnb.Box(-1, 1),
+        horizon=1,
+    )
+    solution = mpnb.solve(ring, mpnb.TangentElements(0.1))
+    arrows = [(a.xyann[0], a.xy[0]) for a in solution.plot(paths=solution.trajectory(6)).texts]
+    np.testing.assert_allclose(arrows, [(6, 2 * np.pi), (0, 0.5)], atol=0.01)
+
+
+def test_a_moving_obstacle_is_labelled_with_its_time():
+    problem = replace(mpnb.examples.moving_optimum(), allowed=lambda x, t: x < 1 + t / 2)
+    ax = mpnb.solve(problem, mpnb.TangentElements(0.2)).plot(time_to_go=0.75)
+    assert "obstacle at time 0.25" in ax.get_legend_handles_labels()[1]
