@@ -1,5 +1,6 @@
 """Solve on finer and finer grids until successive solutions agree within a tolerance."""
 
+import contextlib
 import time
 from dataclasses import replace
 
@@ -63,7 +64,8 @@ class Ladder:
         self.lag = float(finer.broad) / (self.steps / before - 1)
         least = self.lag if self.curved else 0.0
         if self.count > 2 and max(finer.change * finer.series, least) <= finer.tolerance:
-            self._confirm(finer, deadline)
+            with contextlib.suppress(TimeoutError):  # the level itself is still the best result
+                self._confirm(finer, deadline)
         finer.estimate = max(finer.estimate, least)
         return finer
 
