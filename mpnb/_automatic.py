@@ -48,7 +48,7 @@ class Ladder:
         """The level after this one, with its estimate."""
         problem, before = self.problem, self.steps
         self.count, self.cells = self.count + 1, np.ceil(self.cells * RATIO).astype(int)
-        self.samples += 2 * (self.count % (2 + 2 * problem.controls.dim) == 0)
+        self.samples += 2 * (self.count % (4 * problem.controls.dim**2) == 0)
         # Long steps lose value over wide areas. If they do not, they need hardly be shortened,
         # least of all to under two cells, where interpolation adds more error than is saved.
         cell = problem.states._width / self.cells
