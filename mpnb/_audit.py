@@ -16,8 +16,7 @@ class Audit:
 
     def __init__(self, problem: Problem, field: TangentField) -> None:
         self.problem, self.field, self.dt = problem, field, problem.horizon / field.steps
-        self.flow = Flow(problem._model, field.cell, field.stride)
-        self.flow.calibrate(field.states._mesh(5), self.dt, 0.02 / field.steps)
+        self.flow = Flow.marching(problem._model, field.cell, field.stride, field.steps)
         self.random = np.random.default_rng(field.steps)
 
     def holding_loss(self) -> float:

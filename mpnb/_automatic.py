@@ -8,7 +8,7 @@ import numpy as np
 
 from mpnb._audit import Audit
 from mpnb._checks import TooLarge, count_steps, warn
-from mpnb._estimate import RATIO, Level, compare, missed_peak, rounded_ridge, whole_range
+from mpnb._estimate import NO_PATH, RATIO, Level, compare, missed_peak, rounded_ridge, whole_range
 from mpnb._region import Goal, Region, describe, enclose
 from mpnb._search import default_samples
 from mpnb.problem import Problem
@@ -125,7 +125,7 @@ def refine_until(problem: Problem, tol: float | None, region: Region, time_limit
             if level.estimate <= level.tolerance:
                 return level
         fine_enough = level.field.lattice.size > (20_000 if d > 1 else 140)
-        if level.trouble.startswith("no state") and fine_enough:
+        if level.trouble == NO_PATH and fine_enough:
             warn(
                 "No state of the region has a feasible path, so the value is infinite there. If "
                 "that is not so, a target or a passage is narrower than the grid: widen it."

@@ -12,6 +12,7 @@ from mpnb.sets import Box
 from mpnb.tangent import TangentElements
 
 RATIO = 1.5  # between the spacings of successive levels
+NO_PATH = "no state has a feasible path"
 
 
 @dataclass
@@ -55,7 +56,7 @@ def compare(problem: Problem, coarse: Level, fine: Level, goal: Goal) -> Level:
         both = clear if clear.size else both
     if not both.size:
         some = new.max() > -np.inf
-        fine.trouble = "few states are feasible" if some else "no state has a feasible path"
+        fine.trouble = "few states are feasible" if some else NO_PATH
         return fine
 
     errors, spread = np.abs(new[both] - old[both]), np.ptp(new[new > -np.inf])
@@ -92,16 +93,10 @@ def _scatter(box: Box, field: TangentField) -> Array:
     return field.states._clip(box._at(np.clip(s, -1, 1)))
 
 
-def _around(field: TangentField, x: Array) -> list[Array]:
-    """The points one cell away from x along each axis."""
-    shifts = np.vstack([np.diag(field.cell), -np.diag(field.cell)])
-    return [field.states._clip(x + shift[:, None]) for shift in shifts]
-
-
 def _clear(problem: Problem, field: TangentField, x: Array) -> Array:
     """Whether there is no infeasible state, other than an obstacle, a cell away from x."""
     clear = np.ones(x.shape[1], dtype=bool)
-    for y in _around(field, x):
+    for y in field.states._around(x, field.cell):
         clear &= (field.value(y, field.steps) > -np.inf) | ~problem._model.allowed(y, 0.0)
     return clear
 
@@ -131,6 +126,7 @@ def missed_peak(problem: Problem, field: TangentField) -> float:
     x, phi = x[:, phi > -np.inf], phi[phi > -np.inf]
     excess = phi - field.ahead(x, 0)[0]
     worst = np.argsort(excess)[-256:]
-    nearby = np.max([field.ahead(y, 0)[0] for y in _around(field, x[:, worst])], axis=0)
+    around = field.states._around(x[:, worst], field.cell)
+    nearby = np.max([field.ahead(y, 0)[0] for y in around], axis=0)
     peaks = np.minimum(excess[worst], phi[worst] - nearby)
     return np.max(peaks[peaks < np.inf], initial=0.0)

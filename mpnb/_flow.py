@@ -46,6 +46,13 @@ class Flow:
     substeps: int = 1
     berth: bool = False
 
+    @classmethod
+    def marching(cls, model: Model, cell: Array, stride: Array, steps: int) -> "Flow":
+        """The flow of a solve in so many steps, whose errors add up to a small part of a cell."""
+        flow = cls(model, cell, stride)
+        flow.calibrate(model.states._mesh(5), model.problem.horizon / steps, 0.02 / steps)
+        return flow
+
     def calibrate(self, x: Array, dt: float, tolerance: float) -> None:
         """Take enough RK4 substeps to end within `tolerance` cells, on 9 in 10 paths from x."""
         controls = self.model.controls._at(self.model.controls._sample(3)[0])
@@ -160,8 +167,8 @@ class Flow:
             return np.concatenate([self._free(batch, time) for batch, time in batches])
         free = model.allowed(x, times[0])
         if self.berth and model.problem.allowed is not None:
-            for shift in np.vstack([np.diag(self.stride), -np.diag(self.stride)]):
-                free &= model.allowed(model.states._clip(x + shift[:, None]), times[0])
+            for beside in model.states._around(x, self.stride):
+                free &= model.allowed(beside, times[0])
         return free
 
     def _time_stop(self, arc: Arc, clock: float, move: Move, last: Array, h: float) -> None:

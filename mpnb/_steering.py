@@ -151,13 +151,12 @@ class Pilot:
             move = step.move(x[:, parent], s)
             promise = earned[parent] + step.outcome(move, may_stop=False)[0]
 
-            endings = (
-                []
-                if position
-                else [(np.where(promise > INFEASIBLE, promise, -np.inf), np.ones(parent.size))]
-            )
+            endings = []
             if move.stop is not None and move.stop_part is not None:
-                endings.insert(0, (earned[parent] + move.stop, move.stop_part))
+                endings.append((earned[parent] + move.stop, move.stop_part))
+            if not position:
+                finished = np.where(promise > INFEASIBLE, promise, -np.inf)
+                endings.append((finished, np.ones(parent.size)))
             for totals, parts in endings:
                 k = totals.argmax()
                 if totals[k] - 1e-12 > record:

@@ -111,10 +111,8 @@ class TangentField:
             # A point on an obstacle's edge may lie on a node that rounding has put inside.
             doubt = np.flatnonzero((values == -np.inf) & ~inside)
             doubt = doubt[self.ahead(x[:, doubt], round(n + part))[1] == -CLEAR]
-            shifts = np.vstack([np.diag(self.cell), -np.diag(self.cell)]) * 1e-7
-            for shift in shifts if doubt.size else ():
-                beside = self._value(self.states._clip(x[:, doubt] + shift[:, None]), n, part)
-                values[doubt] = np.maximum(values[doubt], beside)
+            for beside in self.states._around(x[:, doubt], 1e-7 * self.cell) if doubt.size else ():
+                values[doubt] = np.maximum(values[doubt], self._value(beside, n, part))
             values[inside] = -np.inf
         return values
 

@@ -74,6 +74,11 @@ class Box:
         x = self._wrap(x)
         return np.all(np.abs(self._clip(x) - x) <= 1e-9 * (1 + np.abs(x)), axis=0)
 
+    def _around(self, x: Array, lengths: Array) -> list[Array]:
+        """The points x moved each way along each axis, by that axis's length, and kept inside."""
+        shifts = np.vstack([np.diag(lengths), -np.diag(lengths)])
+        return [self._clip(x + shift[:, None]) for shift in shifts]
+
     def _mesh(self, counts: ArrayLike) -> Array:
         """A regular grid from bound to bound."""
         sizes = np.broadcast_to(counts, self.dim)

@@ -29,7 +29,8 @@ class TangentElements:
     """One quadratic element at each node of a grid, tangent to the value there.
 
     Between nodes the value is the highest element, so kinks stay sharp. Any time step is stable.
-    The error is of second order in dx and dt, and of first order where a constraint binds.
+    The error is of second order in dx and dt where the value is smooth, and of first order at best
+    at a concave kink or where a constraint binds.
 
     Attributes:
         dx: the largest spacing of the nodes, once or for each axis.
@@ -101,8 +102,7 @@ class TangentElements:
         c = self.c and float(self.c)
         field = TangentField(lattice, nodes, c, obstacles, bool(problem.may_stop))
         _start(model, field)
-        flow = Flow(model, lattice.cell, field.stride)
-        flow.calibrate(problem.states._mesh(5), dt, 0.02 / steps)
+        flow = Flow.marching(model, lattice.cell, field.stride, steps)
 
         samples = self._samples(problem)
         points = problem.controls._sample(samples)[0]

@@ -33,8 +33,7 @@ def solve(problem, nodes, steps, samples):
     """The values at the nodes. Paths are clipped to the box, whose walls the regions never feel."""
     model, box, dt = problem._model, problem.states, problem.horizon / steps
     lattice = Lattice(box, np.full(box.dim, nodes - 1))
-    flow = Flow(model, lattice.cell, lattice.cell)
-    flow.calibrate(box._mesh(5), dt, 0.02 / steps)
+    flow = Flow.marching(model, lattice.cell, lattice.cell, steps)
     x, u = lattice.points(slice(0, lattice.size)), problem.controls._sample(samples)[0]
     controls = problem.controls._at(np.repeat(u, lattice.size, axis=1))
     move = flow.hold(np.tile(x, u.shape[1]), controls, 0.0, dt)
